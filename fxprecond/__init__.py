@@ -3,16 +3,17 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from fxprecond.online.errors import AccuracyWarning, Error
-from fxprecond.online.parameters import Parameter
+from fxprecond.base.errors import AccuracyWarning, Error
+from fxprecond.base.parameters import Parameter
 
 if TYPE_CHECKING:
     import fxprecond.paper as paper
     from fxprecond.front import plot
-    from fxprecond.inverse.interpolate import interpolate_inverse
+    from fxprecond.inverse.factory import interpolate_inverse
     from fxprecond.inverse.interpolated import InterpolatedInverse
-    from fxprecond.online.answer import Answer
-    from fxprecond.online.model import ReducedModel, load
+    from fxprecond.loading import load
+    from fxprecond.model.answer import Answer
+    from fxprecond.model.reduced_model import ReducedModel
     from fxprecond.problem.files.toml import from_toml
     from fxprecond.problem.forms import Periodic, from_forms
     from fxprecond.problem.matrices import from_matrices
@@ -43,17 +44,17 @@ __all__ = [
 
 # Imported on first use, so that a saved model answers without DOLFINx, PETSc or MPI.
 _MODULES = {
-    "Answer": "online.answer",
+    "Answer": "model.answer",
     "InterpolatedInverse": "inverse.interpolated",
     "Periodic": "problem.forms",
     "Problem": "problem.problem",
-    "ReducedModel": "online.model",
+    "ReducedModel": "model.reduced_model",
     "Validation": "reduction.validation",
     "from_forms": "problem.forms",
     "from_matrices": "problem.matrices",
     "from_toml": "problem.files.toml",
-    "interpolate_inverse": "inverse.interpolate",
-    "load": "online.model",
+    "interpolate_inverse": "inverse.factory",
+    "load": "loading",
     "paper": "paper",
     "plot": "front.plot",
     "reduce": "reduction.reduce",
@@ -66,7 +67,7 @@ def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'fxprecond' has no attribute {name!r}")
     try:
-        if not _MODULES[name].startswith(("online", "front")):
+        if not _MODULES[name].startswith(("model", "loading", "front")):
             importlib.import_module("fxprecond.algebra")
         module = importlib.import_module(f"fxprecond.{_MODULES[name]}")
     except ModuleNotFoundError as error:

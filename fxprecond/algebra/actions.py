@@ -8,7 +8,7 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.random_rows import Stream, random_uniform
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 
 #: Maps a block to its image. Collective.
 type Action = Callable[[Array], Array]

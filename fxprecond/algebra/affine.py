@@ -10,8 +10,8 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
-from fxprecond.online.expressions import Coefficients
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
+from fxprecond.base.expressions import Coefficients
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 
 SCALAR = np.dtype(PETSc.ScalarType)
 IS_COMPLEX = SCALAR.kind == "c"

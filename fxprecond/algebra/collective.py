@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fxprecond.online.errors import Error
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
 
 
 @contextmanager

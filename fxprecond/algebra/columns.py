@@ -1,7 +1,7 @@
 """A block that grows by columns."""
 
 from fxprecond.algebra import blocks
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 
 
 class Columns:

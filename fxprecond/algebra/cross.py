@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 
 
 def column_sizes(table: Array) -> Array:

@@ -12,8 +12,8 @@ from slepc4py import SLEPc
 from fxprecond.algebra import blocks
 from fxprecond.algebra.actions import Action
 from fxprecond.algebra.random_rows import Stream, random_uniform
-from fxprecond.online.errors import Error
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
 
 #: Vectors kept between restarts, and the most restarts.
 _SUBSPACE, _RESTARTS = 60, 2000

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fxprecond.algebra import blocks
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 
 #: ``action(systems, block)`` applies to column j the matrix of system ``systems[j]``.
 type BatchAction = Callable[[Array, Array], Array]

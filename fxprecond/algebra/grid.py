@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from fxprecond.algebra import blocks
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 
 
 class Grid:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.columns import Columns
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 
 
 class GrowingQR:

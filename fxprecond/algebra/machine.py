@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fxprecond.online.errors import Error
+from fxprecond.base.errors import Error
 
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 

@@ -15,9 +15,10 @@ from fxprecond.algebra.affine import AffineMatrix
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream, random_uniform
 from fxprecond.algebra.solver import SingularError, is_direct
-from fxprecond.online.errors import Error
-from fxprecond.online.expressions import Coefficients
-from fxprecond.online.parameters import Array, Parameter, Parameters
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
+from fxprecond.base.expressions import Coefficients
+from fxprecond.base.parameters import Parameter, Parameters
 
 #: The relative error of the square root: small beside the probes' own spread.
 _ROOT_ERROR = 0.03

@@ -17,8 +17,8 @@ from fxprecond.algebra.grid import Grid
 from fxprecond.algebra.machine import memory_budget
 from fxprecond.algebra.random_rows import Stream, random_uniform
 from fxprecond.algebra.solver import Options, SingularError, Solver, is_direct
-from fxprecond.online.errors import Error, check_count
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error, check_count
 
 _AMF, _METIS = 2, 5
 #: A group should have room for this many factorizations: some to keep, and one at work.

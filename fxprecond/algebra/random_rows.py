@@ -4,7 +4,7 @@ import enum
 
 import numpy as np
 
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 
 
 class Stream(enum.IntEnum):

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from fxprecond.algebra.random_rows import Stream, random_signs, random_words
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 
 SKETCHES = ("exact", "hadamard", "rademacher", "srht")
 #: Entries for each unknown in a sparse embedding. With fewer, a few large rows can collide.

@@ -13,8 +13,8 @@ from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.actions import Action, ActionCheck
-from fxprecond.online.errors import Error
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
 
 type Options = Mapping[str, object]
 

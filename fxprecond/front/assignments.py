@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fxprecond.online.errors import Error
-from fxprecond.online.parameters import Array, Parameters
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
+from fxprecond.base.parameters import Parameters
 from fxprecond.problem.files.text import number_in
 
 MAX_POINTS = 10_000_000

@@ -16,7 +16,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from fxprecond.online.errors import AccuracyWarning, Error
+from fxprecond.base.errors import AccuracyWarning, Error
 
 _IF_A_BUG = "This may be a bug. Run 'fxprecond doctor'; FXPRECOND_TRACEBACK=1 shows where it is."
 #: The library's messages name its arguments. These are the same things on the command line.

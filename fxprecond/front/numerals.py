@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from fxprecond.online.errors import Error
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
 from fxprecond.problem.files.text import number_in
 
 type _Columns = Mapping[str, Sequence[str]]

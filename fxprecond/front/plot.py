@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 import fxprecond as fx
-from fxprecond.online.errors import check_choice, check_count
-from fxprecond.online.parameters import Array, Parameter, Parameters, Points
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import check_choice, check_count
+from fxprecond.base.parameters import Parameter, Parameters, Points
 
 try:
     import matplotlib.pyplot as plt

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from fxprecond.front.console import say
-from fxprecond.online.report import Step
+from fxprecond.model.report import Step
 
 
 @contextmanager

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from fxprecond.front.points import Table
-from fxprecond.online.answer import Answer
+from fxprecond.front.point_table import Table
+from fxprecond.model.answer import Answer
 from fxprecond.problem.files.text import number_in
 
 _ROWS_AT_ONCE = 10_000

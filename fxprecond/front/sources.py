@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import fxprecond as fx
-from fxprecond.online.errors import suggestion
+from fxprecond.base.errors import suggestion
 from fxprecond.problem.files.text import open_bytes
 
 

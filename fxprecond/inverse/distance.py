@@ -2,7 +2,8 @@
 
 from scipy.spatial.distance import cdist
 
-from fxprecond.online.parameters import Array, Parameters
+from fxprecond.base.arrays import Array
+from fxprecond.base.parameters import Parameters
 
 
 def distances(parameters: Parameters, values: Array, others: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 
 #: Scores this close are a tie, which the first candidate wins. Round-off, and so the number of
 #: ranks, then has no say in the choice.

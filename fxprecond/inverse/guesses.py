@@ -4,8 +4,8 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.columns import Columns
-from fxprecond.online.parameters import Array
-from fxprecond.online.weights import solve_each
+from fxprecond.base.arrays import Array
+from fxprecond.model.weights import solve_each
 from fxprecond.problem.problem import Problem
 
 #: A Gram matrix resolves directions down to this share of its largest.

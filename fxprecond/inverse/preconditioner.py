@@ -11,9 +11,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import collective
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import AccuracyWarning, Error
 from fxprecond.inverse.span import Span
-from fxprecond.online.errors import AccuracyWarning, Error
-from fxprecond.online.parameters import Array
 from fxprecond.problem.matrices import VectorSpace
 from fxprecond.problem.problem import Problem
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.gmres import RESTART, gmres
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import AccuracyWarning, Error
 from fxprecond.inverse.guesses import Guesses
 from fxprecond.inverse.span import Span
-from fxprecond.online.errors import AccuracyWarning, Error
-from fxprecond.online.parameters import Array
 
 #: Systems that advance together in each group of ranks. Wider blocks gain little in MUMPS.
 _BATCH = 32

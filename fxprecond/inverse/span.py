@@ -12,9 +12,9 @@ from fxprecond.algebra import blocks
 from fxprecond.algebra.growing_qr import GrowingQR
 from fxprecond.algebra.pool import Factor, FactorPool
 from fxprecond.algebra.sketches import SKETCHES, sketch_rows, sparse_embedding
-from fxprecond.online.errors import Error, check_choice, check_count
-from fxprecond.online.parameters import Array
-from fxprecond.online.weights import FittedWeights
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error, check_choice, check_count
+from fxprecond.model.weights import FittedWeights
 from fxprecond.problem.problem import Problem
 
 #: Besides the sketches that are kept, about this many are at work while a factor is taken in.

@@ -7,11 +7,11 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.solver import is_direct
-from fxprecond.inverse.projections import DEPENDENT, FreeWeights, least_squares, unit_columns
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error, check_count
 from fxprecond.inverse.span import Span
-from fxprecond.online.errors import Error, check_count
-from fxprecond.online.parameters import Array
-from fxprecond.online.weights import FittedWeights, Weights, nonnegative_solution
+from fxprecond.inverse.weight_rules import DEPENDENT, FreeWeights, least_squares, unit_columns
+from fxprecond.model.weights import FittedWeights, Weights, nonnegative_solution
 
 type Nonzeros = int | Literal["auto"] | None
 

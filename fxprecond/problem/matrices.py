@@ -13,9 +13,10 @@ from petsc4py import PETSc
 from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix, AffineVector
 from fxprecond.algebra.collective import check_same, collective
-from fxprecond.online.errors import Error
-from fxprecond.online.expressions import Coefficients
-from fxprecond.online.parameters import Array, Parameter, Parameters
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
+from fxprecond.base.expressions import Coefficients
+from fxprecond.base.parameters import Parameter, Parameters
 from fxprecond.problem.problem import Output, Problem, no_lift, require_complex
 
 

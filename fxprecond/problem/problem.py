@@ -1,7 +1,7 @@
 """The parametric linear system that every method works on."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from mpi4py import MPI
@@ -13,13 +13,13 @@ from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix, AffineVector
 from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.pool import FactorPool
-from fxprecond.algebra.random_rows import Stream, random_uniform
+from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options
-from fxprecond.online.contents import Contents
-from fxprecond.online.errors import Error
-from fxprecond.online.expressions import Coefficients
-from fxprecond.online.parameters import Array, Parameters, Points
-from fxprecond.online.threads import blas_threads
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
+from fxprecond.base.expressions import Coefficients
+from fxprecond.base.parameters import Parameters, Points
+from fxprecond.base.threads import blas_threads
 
 
 class Space(Protocol):
@@ -186,73 +186,15 @@ class Problem:
             for name, output in self.outputs.items()
         }
 
-    def fingerprint(self) -> Array:
-        """Numbers ``(terms, 3)`` that tell this problem from others, whatever the partition.
 
-        Each term gives two random functionals of itself, and its size to measure them against.
-        """
-        left, other, right = random_uniform(self.space.numbering, 3, 0, Stream.FINGERPRINT).T
-        matrices = (self.product, *self.operator.terms)
-        images = np.hstack(
-            [blocks.multiply(matrix, right[:, None]) for matrix in matrices]
-            + [self.rhs.terms, *(output.vectors for output in self.outputs.values())]
+def checked_problem(problem: object) -> Problem:
+    """Refuse anything but a problem."""
+    if not isinstance(problem, Problem):
+        raise Error(
+            "Expected a problem from fx.from_forms or fx.from_matrices; got "
+            f"{type(problem).__name__}."
         )
-        functionals = blocks.total(self.comm, images.T @ np.column_stack([left, other]))
-        return np.column_stack([functionals, blocks.column_norms(self.comm, images)])
-
-    def adopt(self, stored: Callable[[], Contents]) -> Contents:
-        """A stored model with only this rank's rows of its basis. Refuses another problem's."""
-        fingerprint = self.fingerprint()
-        with collective(self.comm):
-            contents = stored()
-            if difference := self._difference(contents, fingerprint):
-                raise Error(
-                    f"The model was built from another problem: {difference}. Give the same mesh, "
-                    "forms and data (and, for spaces other than Lagrange, the same number of "
-                    "ranks), or reduce this problem anew."
-                )
-            if contents.basis is None:
-                return contents
-            if np.iscomplexobj(contents.basis):
-                require_complex("The model's basis")
-        return replace(contents, basis=contents.basis[self.space.numbering])
-
-    def _difference(self, contents: Contents, fingerprint: Array) -> str | None:
-        system, theirs = contents.system, contents.fingerprint
-        parameters = system.theta.parameters
-        if contents.unknowns != self.size:
-            return f"it had {contents.unknowns:,} unknowns, and this has {self.size:,}"
-        for kind, old, new in (
-            ("parameters", parameters.names, self.parameters.names),
-            ("outputs", tuple(system.outputs), tuple(self.outputs)),
-        ):
-            if old != new:
-                return f"its {kind} were {list(old)}, and these are {list(new)}"
-        somewhere = parameters.draw(3, 0, Stream.FINGERPRINT)
-        stored = (system.theta, system.phi, system.gamma, *system.outputs.values())
-        for functions in zip(stored, self.coefficients, strict=True):
-            before, now = (each.unchecked(somewhere) for each in functions)
-            if before.shape != now.shape or not np.allclose(before, now, 1e-6, 0, equal_nan=True):
-                return "their coefficient functions differ"
-        if (
-            theirs.shape != fingerprint.shape
-            or (abs(theirs - fingerprint) > 1e-8 * abs(theirs[:, 2:])).any()
-        ):
-            return "their matrices or vectors differ"
-        return None
-
-    def on_first_rank(self, action: Callable[[Any], None], block: Array | None) -> None:
-        """Call ``action`` on rank 0 with all rows of a block, in the space's own order."""
-        whole = None
-        if block is not None:
-            numbering = blocks.gather(self.comm, self.space.numbering)
-            with collective(self.comm):
-                whole = np.empty((len(numbering), block.shape[1]), block.dtype)
-            for column in range(block.shape[1]):
-                whole[numbering, column] = blocks.gather(self.comm, block[:, column])
-        with collective(self.comm):
-            if self.comm.rank == 0:
-                action(whole)
+    return problem
 
 
 def no_lift(parameters: Parameters, owned: int) -> Lift:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fxprecond.algebra import blocks
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 from fxprecond.problem.problem import Problem
 
 #: A vector that is this close to the span, relative to its length, brings only round-off.

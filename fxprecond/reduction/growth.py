@@ -8,9 +8,9 @@ import numpy as np
 from fxprecond.algebra.collective import share_out
 from fxprecond.algebra.norm import Norm
 from fxprecond.algebra.pool import FactorPool
-from fxprecond.online.parameters import Array
-from fxprecond.online.system import ReducedSystem, relative
-from fxprecond.online.weights import FittedWeights, pairs
+from fxprecond.base.arrays import Array
+from fxprecond.model.equations import ReducedSystem, relative
+from fxprecond.model.weights import FittedWeights, pairs
 from fxprecond.problem.problem import Problem
 from fxprecond.reduction.basis import orthonormalize
 from fxprecond.reduction.terms import ReducedTerms

@@ -12,16 +12,17 @@ from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options
-from fxprecond.online.contents import Contents, Lessons
-from fxprecond.online.errors import AccuracyWarning, Error, check_count, check_number
-from fxprecond.online.model import ReducedModel, checked_problem, contents_for
-from fxprecond.online.parameters import Array, Points
-from fxprecond.online.report import REASONS, Report, Step
-from fxprecond.online.storage import FilePath, check_writable
-from fxprecond.online.threads import blas_threads
-from fxprecond.problem.points import chosen_points
-from fxprecond.problem.problem import Problem
-from fxprecond.reduction.assemble import make_model
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import AccuracyWarning, Error, check_count, check_number
+from fxprecond.base.parameters import Points
+from fxprecond.base.paths import FilePath, check_writable
+from fxprecond.base.threads import blas_threads
+from fxprecond.model.contents import Contents, Lessons
+from fxprecond.model.reduced_model import ReducedModel
+from fxprecond.model.report import REASONS, Report, Step
+from fxprecond.problem.chosen_points import chosen_points
+from fxprecond.problem.problem import Problem, checked_problem
+from fxprecond.reduction.binding import contents_for, make_model
 from fxprecond.reduction.growth import Growth
 from fxprecond.reduction.interrupts import interrupts
 from fxprecond.reduction.search import Goal, Search
@@ -90,7 +91,9 @@ def reduce(
             f"max_size={goal.max_size}. Raise max_size, or use its truncate method."
         )
     if checkpoint is not None:
-        problem.on_first_rank(lambda _: check_writable(checkpoint), None)
+        with collective(problem.comm):
+            if problem.comm.rank == 0:
+                check_writable(checkpoint)
 
     def on_sweep(search: Search) -> None:
         if checkpoint is not None:

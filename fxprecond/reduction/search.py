@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fxprecond.algebra.random_rows import Stream
+from fxprecond.base.arrays import Array
+from fxprecond.base.parameters import Parameters
 from fxprecond.inverse.greedy import companions, greedy
-from fxprecond.online.contents import Lessons
-from fxprecond.online.parameters import Array, Parameters
-from fxprecond.online.report import Step
-from fxprecond.reduction.factors import FINAL, STEERING, FactorPolicy
+from fxprecond.model.contents import Lessons
+from fxprecond.model.report import Step
+from fxprecond.reduction.factor_policy import FINAL, STEERING, FactorPolicy
 from fxprecond.reduction.growth import Growth
 from fxprecond.reduction.verdict import POOR, Verdict, judge
 

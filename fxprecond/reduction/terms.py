@@ -8,9 +8,9 @@ from fxprecond.algebra import blocks
 from fxprecond.algebra.columns import Columns
 from fxprecond.algebra.norm import Norm
 from fxprecond.algebra.random_rows import Stream, random_signs
-from fxprecond.online.parameters import Array
-from fxprecond.online.system import ReducedSystem
-from fxprecond.online.weights import FittedWeights, Weights
+from fxprecond.base.arrays import Array
+from fxprecond.model.equations import ReducedSystem
+from fxprecond.model.weights import FittedWeights, Weights
 from fxprecond.problem.problem import Problem
 
 #: ``adjoints(indices, block)`` yields ``(j, P_iᴴ block)`` for ``i = indices[j]``, in any order.

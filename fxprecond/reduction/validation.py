@@ -9,14 +9,16 @@ from fxprecond.algebra.collective import collective
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options
-from fxprecond.online.answer import answer
-from fxprecond.online.errors import check_number
-from fxprecond.online.model import ReducedModel, contents_for
-from fxprecond.online.parameters import Array, Points
-from fxprecond.online.system import ReducedSystem, relative
-from fxprecond.online.threads import blas_threads
-from fxprecond.problem.points import chosen_points
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import check_number
+from fxprecond.base.parameters import Points
+from fxprecond.base.threads import blas_threads
+from fxprecond.model.answer import answer
+from fxprecond.model.equations import ReducedSystem, relative
+from fxprecond.model.reduced_model import ReducedModel
+from fxprecond.problem.chosen_points import chosen_points
 from fxprecond.problem.problem import Problem
+from fxprecond.reduction.binding import contents_for
 
 #: Full solutions held at once, for each group of ranks.
 _HELD = 8

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fxprecond.online.parameters import Array
-from fxprecond.online.report import Check
+from fxprecond.base.arrays import Array
+from fxprecond.model.report import Check
 from fxprecond.reduction.growth import Growth
 from fxprecond.reduction.validation import compare
 

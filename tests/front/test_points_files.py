@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import fxprecond as fx
+from fxprecond.base.parameters import Parameters
 from fxprecond.front import points
 from fxprecond.front.assignments import parse_assignments
-from fxprecond.online.parameters import Parameters
 
 PARAMETERS = Parameters([fx.Parameter("kappa_ic", 1, 1e4, "log"), fx.Parameter("D", -1, 1)])
 CLEAN = "kappa_ic,D\n1500.5,0.001\n2,-0.25\n"

@@ -6,7 +6,7 @@ import scipy.linalg
 import scipy.optimize
 
 import fxprecond as fx
-from fxprecond.algebra.pencil import Pencil
+from fxprecond.paper.pencil import Pencil
 from support.dense_projections import RandomSystem
 from support.finite_differences import each, whole
 

@@ -7,7 +7,7 @@ import pytest
 
 import fxprecond as fx
 from fxprecond.algebra.blocks import IS_COMPLEX
-from fxprecond.online.model import contents_for
+from fxprecond.reduction.binding import contents_for
 from support.finite_differences import Plate, each, whole
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error")]

@@ -8,12 +8,12 @@ import numpy as np
 import typer
 
 import fxprecond as fx
+from fxprecond.base.errors import check_choice
+from fxprecond.base.paths import replacing
 from fxprecond.front.commands import options
 from fxprecond.front.console import Status
 from fxprecond.front.ranks import on_first_rank, run_together
 from fxprecond.front.sources import load_problem
-from fxprecond.online.errors import check_choice
-from fxprecond.online.storage import replacing
 
 type _Solutions = Iterator[dict[str, Any]]
 

@@ -6,11 +6,12 @@ from typing import Annotated
 
 import typer
 
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
+from fxprecond.base.parameters import Parameters
+from fxprecond.base.paths import check_writable
 from fxprecond.front.assignments import parse_assignments
-from fxprecond.front.points import Table, read_points
-from fxprecond.online.errors import Error
-from fxprecond.online.parameters import Array, Parameters
-from fxprecond.online.storage import check_writable
+from fxprecond.front.point_table import Table, read_points
 
 Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.", show_default=False)]
 Problem = Annotated[

@@ -8,10 +8,10 @@ from typing import Annotated
 import typer
 
 import fxprecond as fx
+from fxprecond.base.paths import replacing
 from fxprecond.front.commands import options
 from fxprecond.front.console import Status, as_json
 from fxprecond.front.sheet import as_csv
-from fxprecond.online.storage import replacing
 
 _RESULTS = ("outputs", "output_errors", "error", "relative_error", "outside", "failed")
 

@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse
 
-from fxprecond.online.errors import Error, suggestion
+from fxprecond.base.errors import Error, suggestion
 from fxprecond.problem.files import matlab, matrix_market, numpy_files, petsc_binary
 from fxprecond.problem.files.text import open_bytes
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fxprecond.online.errors import Error, suggestion
-from fxprecond.online.expressions import Coefficients
-from fxprecond.online.parameters import Parameter, Parameters
+from fxprecond.base.errors import Error, suggestion
+from fxprecond.base.expressions import Coefficients
+from fxprecond.base.parameters import Parameter, Parameters
 from fxprecond.problem.files.text import number_in, open_bytes, read_text
 
 MAX_BYTES = 2**20

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse
 
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 from fxprecond.problem.files.limits import check_declared
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}

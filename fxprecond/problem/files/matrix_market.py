@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse
 
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 from fxprecond.problem.files.limits import check_declared
 from fxprecond.problem.files.text import encoding_of, plain_numerals
 

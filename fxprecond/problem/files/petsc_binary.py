@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse
 
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
 from fxprecond.problem.files.limits import check_declared
 
 _MATRIX, _VECTOR = 1211216, 1211214

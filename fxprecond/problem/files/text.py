@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 from typing import IO, cast
 
-from fxprecond.online.errors import Error, suggestion
+from fxprecond.base.errors import Error, suggestion
 
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = {

@@ -9,7 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fxprecond.algebra.collective import collective
-from fxprecond.online.errors import Error
+from fxprecond.base.errors import Error
 from fxprecond.problem.files.arrays import read_array
 from fxprecond.problem.files.description import Term, read_description
 from fxprecond.problem.files.limits import MAX_ENTRIES

@@ -11,21 +11,21 @@ from dolfinx import fem, mesh
 
 from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.solver import Options
-from fxprecond.online.errors import check_number
-from fxprecond.online.parameters import Parameter
-from fxprecond.problem.forms import inputs
-from fxprecond.problem.forms.accuracy import TIGHTEST, affine_problem
-from fxprecond.problem.forms.balance import balanced
-from fxprecond.problem.forms.boundary import Boundary
-from fxprecond.problem.forms.constraints import Constraints
-from fxprecond.problem.forms.decomposition import Decomposition
-from fxprecond.problem.forms.dofs import Dofs
-from fxprecond.problem.forms.families import Compiler
-from fxprecond.problem.forms.periodic import Periodic
-from fxprecond.problem.forms.product import natural_product
-from fxprecond.problem.forms.split import Splitter
-from fxprecond.problem.forms.symbols import Symbols
-from fxprecond.problem.forms.system import System
+from fxprecond.base.errors import check_number
+from fxprecond.base.parameters import Parameter
+from fxprecond.problem.forms import arguments
+from fxprecond.problem.forms.elimination import System
+from fxprecond.problem.forms.interpolation.accuracy import TIGHTEST, affine_problem
+from fxprecond.problem.forms.splitting.compiler import Compiler
+from fxprecond.problem.forms.splitting.decomposition import Decomposition
+from fxprecond.problem.forms.splitting.parameter_constants import Symbols
+from fxprecond.problem.forms.splitting.splitter import Splitter
+from fxprecond.problem.forms.unknowns.balance import balanced
+from fxprecond.problem.forms.unknowns.constraints import Constraints
+from fxprecond.problem.forms.unknowns.dirichlet import Boundary
+from fxprecond.problem.forms.unknowns.dofs import Dofs
+from fxprecond.problem.forms.unknowns.periodic import Periodic
+from fxprecond.problem.forms.unknowns.product import natural_product
 from fxprecond.problem.problem import Problem
 
 type Linear = ufl.Form | Sequence[ufl.Form | None]
@@ -76,17 +76,17 @@ def from_forms(
         jit_options: As for ``fem.form``.
         entity_maps: As for ``fem.form``, where the forms involve several meshes.
     """
-    operator, spaces = inputs.operator_blocks(a)
+    operator, spaces = arguments.operator_blocks(a)
     dofs = Dofs(spaces)
     with collective(dofs.comm):
         tol = check_number("interpolation_tol", interpolation_tol, TIGHTEST, 1)
         symbols = Symbols(parameters)
-        load = inputs.form_blocks(L, 1, spaces, "L")
-        functionals = inputs.output_blocks(outputs, spaces)
+        load = arguments.form_blocks(L, 1, spaces, "L")
+        functionals = arguments.output_blocks(outputs, spaces)
         if product is None:
             norm = natural_product(spaces, operator)
         else:
-            norm = inputs.form_blocks(product, 2, spaces, "product")
+            norm = arguments.form_blocks(product, 2, spaces, "product")
         boundary = Boundary(bcs, boundary_values, dofs)
         forms = [form for some in (operator, load, *functionals.values()) for form in some.values()]
         used = [constant for form in forms for constant in form.constants()]
@@ -100,14 +100,14 @@ def from_forms(
     with ExitStack() as cleanup:
         compiler = Compiler(dofs, Splitter(symbols), options, cleanup)
 
-        def decomposed(name: str, found: inputs.Blocks, **limit: int) -> Decomposition:
+        def decomposed(name: str, found: arguments.Blocks, **limit: int) -> Decomposition:
             return Decomposition(name, compiler.families(found, name), compiler, **limit)
 
         system = System(
             dofs=dofs,
             constraints=Constraints(dofs, boundary.fixed, boundary.periodic),
             parameters=symbols.parameters,
-            is_blocked=inputs.is_blocked(a),
+            is_blocked=arguments.is_blocked(a),
             operator=decomposed("a", operator, most=_MOST_INTERPOLATED_MATRICES),
             load=decomposed("L", load),
             boundary=Decomposition("the boundary values", boundary.families(compiler), compiler),

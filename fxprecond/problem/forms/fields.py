@@ -9,8 +9,8 @@ import numpy as np
 import scipy.spatial
 from dolfinx import fem, io
 
-from fxprecond.online.errors import Error
-from fxprecond.online.parameters import Array
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
 
 type Solution = fem.Function | Sequence[fem.Function]
 

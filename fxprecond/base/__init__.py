@@ -1,0 +1,1 @@
+"""The vocabulary of every layer. NumPy is the only library loaded on import."""

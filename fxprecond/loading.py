@@ -1,0 +1,26 @@
+"""``fx.load``. It imports PETSc and MPI only if it is given a problem."""
+
+from typing import TYPE_CHECKING
+
+from fxprecond.base.paths import FilePath
+from fxprecond.model.contents import read
+from fxprecond.model.reduced_model import ReducedModel
+
+if TYPE_CHECKING:
+    from fxprecond.problem.problem import Problem
+
+
+def load(path: FilePath, problem: "Problem | None" = None) -> ReducedModel:
+    """Open a saved model. It runs no code from the file, and needs no DOLFINx, PETSc or MPI.
+
+    Args:
+        path: A file from ``rom.save``.
+        problem: The problem that was reduced, on any number of ranks, for ``reconstruct``.
+            Another problem is refused. With it, the call is collective.
+    """
+    if problem is None:
+        return ReducedModel(read(path))
+    from fxprecond.reduction.binding import Binding
+
+    binding = Binding(problem)
+    return ReducedModel(binding.adopt(lambda: read(path)), binding)

@@ -1,0 +1,1 @@
+"""The saved model and its answers. NumPy is the only library loaded on import."""

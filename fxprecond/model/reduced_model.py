@@ -1,0 +1,151 @@
+"""The reduced model, as its user sees it."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import AccuracyWarning, Error, check_count
+from fxprecond.base.parameters import Parameters, Points
+from fxprecond.base.paths import FilePath
+from fxprecond.model.answer import Answer, answer
+from fxprecond.model.contents import Contents, write
+from fxprecond.model.report import Report
+
+
+class Link(Protocol):
+    """A model's way to its problem: ``reduction.binding.Binding``. Every method is collective."""
+
+    def value_of(self, point: Points) -> Array: ...
+    def expand(self, free: Array, value: Array) -> Any: ...
+    def save(self, path: FilePath, contents: Contents) -> None: ...
+
+
+class ReducedModel:
+    """A preconditioned Petrov-Galerkin model with an error estimate. See ``reduce`` and ``load``.
+
+    ``solve`` needs only NumPy, and does not communicate: each rank may ask for its own points.
+    """
+
+    def __init__(self, contents: Contents, link: Link | None = None) -> None:
+        self._contents = contents
+        self._link = link
+
+    @property
+    def size(self) -> int:
+        """The number r of basis vectors."""
+        return self._contents.system.size
+
+    @property
+    def parameters(self) -> Parameters:
+        return self._contents.system.theta.parameters
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(self._contents.system.outputs)
+
+    @property
+    def report(self) -> Report:
+        """How the model was built and checked, and why the run ended."""
+        return self._contents.report
+
+    def solve(self, points: Points) -> Answer:
+        """Outputs and error estimates at one point or many. Many at once is much the quicker.
+
+        Args:
+            points: A number or a 1-D array for each parameter's name. Arrays broadcast.
+
+        Warns:
+            AccuracyWarning: If a point is outside the ranges or fails, or the report has doubts.
+        """
+        values, scalar = self.parameters.to_values(points)
+        return self._answer(values, scalar)
+
+    def _answer(self, values: Array, scalar: bool) -> Answer:
+        result = answer(self._contents.system, self._contents.spread, values, scalar=scalar)
+        messages = list(self.report.doubts)
+        if result.outside.any():
+            messages.append(
+                f"Some points are outside the trained ranges ({self.parameters.exceeded(values)}), "
+                "where the error estimate may be too small. answer.outside marks them."
+            )
+        if result.failed.any():
+            messages.append(
+                "The reduced system is singular at some points, whose results are NaN. "
+                "answer.failed marks them; use problem.solve there."
+            )
+        for message in messages:
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+        return result
+
+    def reconstruct(self, point: Points) -> Any:
+        """The reduced solution at one point, in the form of ``problem.solve``'s. Collective."""
+        basis = basis_of(self._contents)
+        if self._link is None:
+            raise Error("reconstruct needs the problem. Use fx.load(path, problem=problem).")
+        value = self._link.value_of(point)
+        coefficients = self._answer(value, scalar=True).coefficients
+        return self._link.expand(basis @ coefficients, value[0])
+
+    def weights(self, points: Points) -> Array:
+        """λ ``(points, factors)``, in the order of ``report.factors``."""
+        values, scalar = self.parameters.to_values(points)
+        weights = np.vstack([solved.weights for solved in self._contents.system.solve(values)])
+        return weights[0] if scalar else weights
+
+    def truncate(self, size: int) -> "ReducedModel":
+        """A quicker, coarser model on the first ``size`` basis vectors, with its own estimate."""
+        if check_count("size", size, 0) > self.size:
+            raise Error(
+                f"This model has only {self.size} basis vectors, not {size}. To extend it, "
+                "use fx.reduce(problem, start=rom) with a lower tol."
+            )
+        if size == self.size:
+            return self
+        contents, report = self._contents, self.report
+        report = replace(
+            report,
+            reason="truncated",
+            history=tuple(step for step in report.history if step.size <= size),
+            snapshots={name: column[:size] for name, column in report.snapshots.items()},
+            check=None,
+        )
+        basis = None if contents.basis is None else contents.basis[:, :size].copy()
+        smaller = replace(contents, system=contents.system.truncated(size), report=report)
+        return ReducedModel(replace(smaller, basis=basis), self._link)
+
+    def save(self, path: FilePath, *, basis: bool = True) -> None:
+        """Write the model to one file. A failed save leaves the old file as it was.
+
+        Collective, unless the model was loaded without its problem.
+
+        Args:
+            path: The file, by custom ``*.npz``.
+            basis: Whether to include the n × r basis, which only ``reconstruct`` and ``start=``
+                need. It is stored so that any number of ranks can read it.
+        """
+        contents = self._contents if basis else replace(self._contents, basis=None)
+        (write if self._link is None else self._link.save)(path, contents)
+
+    def __reduce__(self) -> tuple[type, tuple[Contents]]:
+        # For process pools: a copy answers queries, and leaves the problem and the basis behind.
+        return ReducedModel, (replace(self._contents, basis=None),)
+
+    def __repr__(self) -> str:
+        factors, terms = self._contents.system.operator.shape[:2]
+        lines = [
+            f"ReducedModel: {self.size} basis vectors for {self._contents.unknowns:,} unknowns, "
+            f"{factors} factorization(s), {terms} affine term(s)",
+            f"parameters: {self.parameters}",
+            f"outputs: {', '.join(self.output_names) or 'none'}",
+            *repr(self.report).splitlines(),
+        ]
+        return "\n  ".join(lines)
+
+
+def basis_of(contents: Contents) -> Array:
+    if contents.basis is None:
+        raise Error("This model was saved without its basis. Save it with basis=True.")
+    return contents.basis

@@ -1,1 +1,0 @@
-"""Everything that a saved model needs. NumPy is the only library loaded on import."""

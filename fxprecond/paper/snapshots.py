@@ -1,0 +1,173 @@
+"""Full solutions at many points: the source of a POD or an ideal greedy, and a yardstick."""
+
+import numpy as np
+
+from fxprecond.algebra import blocks
+from fxprecond.algebra.collective import check_same, collective
+from fxprecond.algebra.pool import FactorPool
+from fxprecond.algebra.random_rows import Stream
+from fxprecond.algebra.solver import Options
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error, check_count, check_number
+from fxprecond.base.parameters import Points
+from fxprecond.base.threads import blas_threads
+from fxprecond.inverse.greedy import greedy
+from fxprecond.model.answer import answer
+from fxprecond.model.equations import relative
+from fxprecond.model.reduced_model import ReducedModel
+from fxprecond.paper.reduced_space import Basis, span_of
+from fxprecond.problem.chosen_points import chosen_points
+from fxprecond.problem.problem import Problem, checked_problem
+from fxprecond.reduction.basis import orthonormalize
+from fxprecond.reduction.binding import contents_for
+from fxprecond.reduction.validation import Validation
+
+#: Columns that are worked on at once.
+_HELD = 64
+#: Pythagoras gives a relative distance above this to many digits. A smaller one is recomputed.
+_CANCELLED = 1e-4
+#: What is left of the snapshots under this relative size is round-off.
+_ROUND_OFF = 1e-14
+
+
+class Snapshots:
+    """The full solutions ``u(ξ)`` at some points, kept in memory. Every call is collective.
+
+    Args:
+        problem: From ``from_forms`` or ``from_matrices``.
+        points: A count of random points, or your own points.
+        seed: Seeds the random points, which no other call draws.
+        memory: The budget over all ranks, in bytes or as in ``"4GB"``. Default: half the memory.
+        ranks_per_factor: As in ``fx.reduce``.
+        petsc_options: A solver in place of MUMPS.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        points: int | Points = 100,
+        *,
+        seed: int = 0,
+        memory: float | str | None = None,
+        ranks_per_factor: int | None = None,
+        petsc_options: Options | None = None,
+    ) -> None:
+        checked_problem(problem)
+        self.problem = problem
+        self.values = values = chosen_points(problem, "points", points, seed, Stream.SNAPSHOTS)
+        pool = FactorPool(
+            problem.operator,
+            memory=memory,
+            ranks_per_factor=ranks_per_factor,
+            petsc_options=petsc_options,
+        )
+        with blas_threads(), pool:
+            if (needed := problem.size * len(values) * blocks.SCALAR.itemsize) > pool.budget:
+                raise Error(
+                    f"{len(values):,} snapshots need {needed / 1e9:.3g} GB, and the budget is "
+                    f"{pool.budget / 1e9:.3g} GB. Take fewer, or raise memory=."
+                )
+            self._block = blocks.zeros(len(problem.space.numbering), len(values))
+            self._free_norms, self.norms = np.empty((2, len(values)))
+            for start in range(0, len(values), _HELD):
+                some = slice(start, start + _HELD)
+                self._block[:, some] = pool.solve(values[some], problem.rhs.at(values[some]))
+                self._free_norms[some] = problem.norms(self._block[:, some])
+                self.norms[some] = problem.norms(self._block[:, some], values[some])
+        self._outputs = problem.output_values(self._block, values)
+
+    @property
+    def points(self) -> dict[str, Array]:
+        return self.problem.parameters.to_points(self.values)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"Snapshots: {len(self):,} solutions with {self.problem.size:,} unknowns"
+
+    def pod(self, size: int | None = None, *, tol: float = 0.0) -> Basis:
+        """The leading singular vectors in the X norm: the space of least mean square error.
+
+        It has ``size`` vectors, or fewer if they leave a relative error under ``tol`` or round-off.
+        """
+        size, tol = self._limits(size, tol)
+        with blas_threads():
+            # A QR factorization first: the snapshots' Gram matrix would lose half of the digits.
+            span = span_of(self.problem, self._block)
+            vectors, singular, _ = np.linalg.svd(self._coordinates(span), full_matrices=False)
+            tails = np.sqrt(np.cumsum(np.append(singular, 0)[::-1] ** 2))[::-1]
+            errors = tails / tails[0]
+            size = min(size, int((errors > tol).sum()))
+            block = span @ self.problem.comm.bcast(vectors[:, :size])
+        return Basis(self.problem, block, self.values[:0], errors[: size + 1])
+
+    def ideal_greedy(self, size: int | None = None, *, tol: float = 0.0) -> Basis:
+        """Add the snapshot that is farthest from the space, in the X norm, again and again.
+
+        It ends at ``size`` vectors, or once every relative error is under ``tol`` or round-off.
+        """
+        size, tol = self._limits(size, tol)
+        basis = self._block[:, :0]
+        chosen: list[int] = []
+        errors: list[float] = []
+
+        def extend(index: int) -> None:
+            nonlocal basis
+            new, taken = orthonormalize(self.problem, basis, self._block[:, index : index + 1])
+            basis = np.hstack([basis, new])
+            chosen.extend(index for _ in taken)
+
+        with blas_threads():
+            for distances in greedy(lambda: self.errors(basis), extend):
+                if len(errors) > len(chosen):  # the farthest snapshot brought only round-off
+                    break
+                errors.append(relative(distances, self.norms).max())
+                if len(chosen) == size or (chosen and errors[-1] <= tol):
+                    break
+        return Basis(self.problem, basis, self.values[chosen], np.array(errors))
+
+    def validate(self, rom: ReducedModel) -> Validation:
+        """``fx.validate`` at these points, with no new solves. Its effectivity is the paper's η."""
+        contents, basis = contents_for(rom, self.problem)
+        with blas_threads():
+            reduced = answer(contents.system, contents.spread, self.values)
+            error = self.errors(basis, reduced.coefficients)
+        return Validation(
+            points=self.points,
+            tol=contents.report.tol,
+            error=error,
+            relative_error=relative(error, self.norms),
+            estimate=reduced.error,
+            relative_estimate=reduced.relative_error,
+            outputs={name: true.copy() for name, true in self._outputs.items()},
+            output_errors={n: abs(true - reduced.outputs[n]) for n, true in self._outputs.items()},
+            output_estimates=reduced.output_errors,
+        )
+
+    # The rest serves the library's own layers.
+
+    def errors(self, basis: Array, coefficients: Array | None = None) -> Array:
+        """``‖u − U a‖_X`` for these ``(points, basis)`` coefficients, or else for the best."""
+        best = self._coordinates(basis)
+        squares = self._free_norms**2 - np.linalg.norm(best, axis=0) ** 2
+        close = np.flatnonzero(squares < (_CANCELLED * self._free_norms) ** 2)
+        for start in range(0, len(close), _HELD):
+            some = close[start : start + _HELD]
+            squares[some] = self.problem.norms(self._block[:, some] - basis @ best[:, some]) ** 2
+        if coefficients is not None:
+            squares += np.linalg.norm(coefficients.T - best, axis=0) ** 2
+        return np.sqrt(np.where(np.isnan(squares), np.inf, squares))
+
+    def _coordinates(self, basis: Array) -> Array:
+        images = blocks.multiply(self.problem.product, basis)
+        return blocks.inner(self.problem.comm, images, self._block)
+
+    def _limits(self, size: int | None, tol: float) -> tuple[int, float]:
+        with collective(self.problem.comm):
+            size = len(self) if size is None else check_count("size", size)
+            tol = max(check_number("tol", tol, 0, 1), _ROUND_OFF)
+            if not self._free_norms.any():
+                raise Error("Every snapshot is zero, so they span no space. Check the load.")
+        check_same(self.problem.comm, "options", [size, tol])
+        return size, tol

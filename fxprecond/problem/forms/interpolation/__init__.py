@@ -1,0 +1,1 @@
+"""Empirical interpolation of what does not split."""

@@ -1,0 +1,1 @@
+"""Forms and boundary data, split into affine terms."""

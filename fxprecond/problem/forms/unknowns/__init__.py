@@ -1,0 +1,1 @@
+"""The free unknowns: their order, their constraints and their norm."""

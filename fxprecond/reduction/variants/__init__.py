@@ -1,1 +1,0 @@
-"""The paper's projections and greedy algorithms, as it states them. ``fx.paper`` exports them."""
