@@ -17,7 +17,9 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameter, Parameters
-from fxprecond.problem.problem import Output, Problem, no_lift, require_complex
+from fxprecond.problem.levels import Levels, orthonormalizer
+from fxprecond.problem.outputs import Output
+from fxprecond.problem.problem import Problem, no_lift, require_complex
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,8 @@ def from_matrices(
         functionals: dict[str, Output] = {}
         for name, given in (outputs or {}).items():
             functionals |= _outputs(layout, name, given, space)
+    ones, images = np.ones((norm_rows.shape[0], 1)), norm_rows.sum(axis=1)[:, None]
+    levels = images @ orthonormalizer(comm, ones, images, norm_rows.diagonal(layout.start))
     return Problem(
         comm=comm,
         parameters=space,
@@ -93,6 +97,7 @@ def from_matrices(
         outputs=functionals,
         space=VectorSpace(comm, np.arange(layout.start, layout.stop)),
         lift=no_lift(space, layout.stop - layout.start),
+        levels=Levels(levels, blocks.zeros(0, levels.shape[1])),
     )
 
 

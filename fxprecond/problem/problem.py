@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 from mpi4py import MPI
@@ -20,6 +21,8 @@ from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameters, Points
 from fxprecond.base.threads import blas_threads
+from fxprecond.problem.levels import Levels
+from fxprecond.problem.outputs import Output
 
 
 class Space(Protocol):
@@ -41,15 +44,6 @@ class Space(Protocol):
 
     def restrict(self, solution: Any) -> Array:
         """The owned unknowns of a solution in the user's form: the reverse of ``expand``."""
-
-
-@dataclass(frozen=True, eq=False)
-class Output:
-    """``y(ξ) = Σ_t φ_t(ξ) (c_tᵀ x + d_t)``. The constants d come from boundary values."""
-
-    coefficients: Coefficients
-    vectors: Array  # (owned rows, terms)
-    constants: Array  # (terms,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +79,7 @@ class Problem:
     outputs: Mapping[str, Output]
     space: Space
     lift: Lift
+    levels: Levels
     notes: tuple[str, ...] = ()
     interpolation_error: float = 0.0
 
@@ -108,6 +103,14 @@ class Problem:
     @property
     def size(self) -> int:
         return self.product.size[0]
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """The scalar type of the solutions: PETSc's, or complex if the system is."""
+        somewhere = self.parameters.draw(1, 0, Stream.START)
+        system = (self.operator.coefficients, self.rhs.coefficients, self.lift.coefficients)
+        tables = (coefficients.unchecked(somewhere) for coefficients in system)
+        return np.result_type(blocks.SCALAR, self.rhs.terms, *tables)
 
     def solve(self, point: Points, *, petsc_options: Options | None = None) -> Any:
         """The full solution at one point, inside the ranges or not. Collective.
@@ -146,7 +149,8 @@ class Problem:
     @property
     def coefficients(self) -> list[Coefficients]:
         """Those of the operator, the load, the boundary values, and each output."""
-        outputs = (output.coefficients for output in self.outputs.values())
+        outputs = [output.coefficients for output in self.outputs.values()]
+        outputs += [y.quadratic.coefficients for y in self.outputs.values() if y.quadratic]
         return [self.operator.coefficients, self.rhs.coefficients, self.lift.coefficients, *outputs]
 
     def values_of(self, points: Points) -> Array:
@@ -177,14 +181,8 @@ class Problem:
 
     def output_values(self, block: Array, values: Array) -> dict[str, Array]:
         """Each output of each column, at its point."""
-        return {
-            name: np.sum(
-                output.coefficients(values)
-                * (blocks.total(self.comm, block.T @ output.vectors) + output.constants),
-                axis=1,
-            )
-            for name, output in self.outputs.items()
-        }
+        gamma = self.lift.coefficients(values)
+        return {name: y.at(self.comm, block, values, gamma) for name, y in self.outputs.items()}
 
 
 def checked_problem(problem: object) -> Problem:

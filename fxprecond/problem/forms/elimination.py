@@ -17,10 +17,13 @@ from fxprecond.base.parameters import Parameters
 from fxprecond.base.threads import blas_threads
 from fxprecond.problem.forms.splitting.coefficient_text import ONE, Monomial
 from fxprecond.problem.forms.splitting.decomposition import Affine, Decomposition, add_term
+from fxprecond.problem.forms.unknowns import modes
 from fxprecond.problem.forms.unknowns.constraints import Constraints
 from fxprecond.problem.forms.unknowns.dofs import Dofs
 from fxprecond.problem.forms.unknowns.form_space import FormSpace
-from fxprecond.problem.problem import Lift, Output, Problem
+from fxprecond.problem.levels import Levels, orthonormalizer
+from fxprecond.problem.outputs import Output
+from fxprecond.problem.problem import Lift, Problem
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,7 +59,11 @@ class System:
             raise Error("a assembles to zero. Check its coefficients and the tags of its measures.")
         free_load = dict(zip(load, self.constraints.restrict(self._block(load)).T, strict=True))
         free_load = self._nonzero(free_load) or {ONE: np.zeros(len(self.constraints.free))}
-        product, images = self.constraints.eliminate(self.product, values)
+        ones = modes.constants(self.dofs)
+        product, images = self.constraints.eliminate(self.product, np.hstack([values, ones]))
+        images, levels = np.hsplit(images, [values.shape[1]])
+        diagonal = self.product.diagonal(self.dofs.start)
+        levels = levels @ orthonormalizer(self.dofs.comm, ones, levels, diagonal)
         gammas = self._coefficients(boundary)
         gram = blocks.inner(self.dofs.comm, values, images)
         lifting = AffineVector(gammas, values)
@@ -73,6 +80,9 @@ class System:
             },
             space=FormSpace(self.dofs, self.constraints, lifting, self.is_blocked, is_interpolated),
             lift=Lift(gammas, self.constraints.restrict(images), gram),
+            levels=Levels(
+                self.constraints.restrict(levels), blocks.inner(self.dofs.comm, values, levels)
+            ),
             notes=self.notes,
         )
 
