@@ -10,6 +10,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
+from fxprecond.algebra.nullspace import NullSpace
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
 
@@ -28,10 +29,21 @@ class AffineVector:
 
 @dataclass(frozen=True, eq=False)
 class AffineMatrix:
-    """``A(ξ) = Σ_k θ_k(ξ) A_k``, with square AIJ terms that share one distribution of rows."""
+    """``A(ξ) = Σ_k θ_k(ξ) A_k``, with square AIJ terms that share one distribution of rows.
+
+    Attributes:
+        nullspace: What every ``A(ξ)`` maps to zero, if it is singular.
+        near_nullspace: For multigrid, a block of vectors of little energy, such as rigid motions.
+        nodes: For multigrid, ``(owned rows, 2)``: each unknown's local node, and its component.
+        block_size: The components that a node has when none is constrained.
+    """
 
     coefficients: Coefficients
     terms: tuple[PETSc.Mat, ...]
+    nullspace: NullSpace | None = None
+    near_nullspace: Array | None = None
+    nodes: Array | None = None
+    block_size: int = 1
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -72,7 +84,8 @@ class AffineMatrix:
 
     def apply(self, values: Array, block: Array) -> Array:
         """Column j of the result is ``A(values[j]) @ block[:, j]``. Collective."""
-        result = blocks.zeros(*block.shape)
-        for theta, term in zip(self.coefficients(values).T, self.terms, strict=True):
+        thetas = self.coefficients(values)
+        result = blocks.zeros(*block.shape, thetas, block)
+        for theta, term in zip(thetas.T, self.terms, strict=True):
             result += theta * blocks.multiply(term, block)
         return result

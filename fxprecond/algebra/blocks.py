@@ -1,12 +1,13 @@
 """Products of distributed blocks with each other and with PETSc matrices. All are collective."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
 from fxprecond.base.arrays import Array
@@ -42,9 +43,27 @@ def column_norms(comm: MPI.Intracomm, block: Array) -> Array:
     return np.sqrt(column_inner(comm, block, block).real)
 
 
-def zeros(rows: int, columns: int) -> Array:
-    """A block of PETSc's scalars, in PETSc's column-major order."""
-    return np.zeros((rows, columns), SCALAR, order="F")
+def zeros(rows: int, columns: int, *like: Array | DTypeLike) -> Array:
+    """A block in PETSc's column-major order, of its scalars, or complex if any ``like`` is."""
+    return np.zeros((rows, columns), np.result_type(SCALAR, *like), order="F")
+
+
+def is_foreign(array: Array) -> bool:
+    """Whether an array is complex although PETSc's scalars are real."""
+    return not IS_COMPLEX and array.dtype.kind == "c"
+
+
+def by_parts(action: Callable[[Array], Array], block: Array) -> Array:
+    """A linear ``action`` on blocks of PETSc's scalars, extended to complex blocks."""
+    if not is_foreign(block):
+        return action(block)
+    count = block.shape[1]
+    parts = zeros(len(block), 2 * count)
+    parts[:, :count], parts[:, count:] = block.real, block.imag
+    parts = action(parts)
+    result = zeros(len(parts), count, block)
+    result.real, result.imag = parts[:, :count], parts[:, count:]
+    return result
 
 
 @contextmanager
@@ -63,6 +82,11 @@ def multiply(
     matrix: PETSc.Mat, block: Array, *, adjoint: bool = False, out: Array | None = None
 ) -> Array:
     """``matrix @ block``, or ``matrixᴴ @ block``. ``out`` is some columns of a ``zeros``."""
+    if is_foreign(block) or (out is not None and is_foreign(out)):
+        product = by_parts(lambda parts: multiply(matrix, parts, adjoint=adjoint), block)
+        if out is not None:
+            out[...] = product
+        return product if out is None else out
     given, wanted = (0, 1) if adjoint else (1, 0)
     if out is None:
         out = zeros(matrix.getLocalSize()[wanted], block.shape[1])

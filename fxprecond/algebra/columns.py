@@ -1,5 +1,7 @@
 """A block that grows by columns."""
 
+import numpy as np
+
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
 
@@ -18,8 +20,8 @@ class Columns:
 
     def append(self, block: Array) -> None:
         count = self._count + block.shape[1]
-        if count > self._room.shape[1]:
-            larger = blocks.zeros(len(block), 2 * count + 16)
+        if count > self._room.shape[1] or not np.can_cast(block.dtype, self._room.dtype):
+            larger = blocks.zeros(len(block), 2 * count + 16, self._room, block)
             larger[:, : self._count] = self.block
             self._room = larger
         self._room[:, self._count : count] = block

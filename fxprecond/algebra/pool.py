@@ -46,6 +46,7 @@ class FactorPool:
         memory: Bytes over all ranks, or a size such as ``"4GB"``. Default: half of the memory.
         ranks_per_factor: The size of a group, if the user has chosen one.
         petsc_options: A solver in place of MUMPS's exact LU factorization.
+        lean: Whether a large problem may get cheaper, inexact ``P_i``. Solves stay accurate.
     """
 
     def __init__(
@@ -55,11 +56,21 @@ class FactorPool:
         memory: float | str | None = None,
         ranks_per_factor: int | None = None,
         petsc_options: Options | None = None,
+        lean: bool = False,
     ) -> None:
         if not isinstance(petsc_options, Mapping | None):
             raise Error("petsc_options must be a mapping, such as {'pc_type': 'gamg'}.")
         self.matrix = matrix
         self.comm = matrix.comm
+        self.lean = lean
+        #: Whether ``P_i`` is ``A(ξ_i)⁻¹`` to double precision.
+        self.exact = not petsc_options
+        #: Sentences for the report: what was chosen, and why.
+        self.notes: list[str] = []
+        #: The work of a factorization, of applying it to a column, and of ``A(ξ)`` times a column.
+        self.factor_work = self.apply_work = self.product_work = 0.0
+        #: Whether a factorization costs more than a solve by iteration.
+        self.worth_iterating = False
         self.options = {str(k).lstrip("-"): v for k, v in (petsc_options or {}).items()}
         self.budget = memory_budget(self.comm, memory)
         self.factors: list[Factor] = []
@@ -200,12 +211,22 @@ class FactorPool:
                 factor.solver.destroy()
         self.factors = self.factors[:keep]
 
-    def destroy(self) -> None:
-        """Free everything."""
-        self.release()
+    def drop(self, factor: Factor) -> None:
+        """Free one of the kept factorizations. The others keep their order."""
+        self.factors = [other for other in self.factors if other is not factor]
+        if factor.solver is not None:
+            factor.solver.destroy()
+
+    def rest(self) -> None:
+        """Free the factorization that the last ``solve`` left, which only speeds up the next."""
         if self._working is not None:
             self._working.destroy()
             self._working = None
+
+    def destroy(self) -> None:
+        """Free everything."""
+        self.release()
+        self.rest()
         self._grid.destroy()
 
     def __enter__(self) -> Self:
