@@ -5,6 +5,7 @@ block solvers need one matrix for all columns, and so cannot do this.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -21,53 +22,62 @@ RESTART = 60
 _STALLED = 0.9
 
 
+class Goal(NamedTuple):
+    """When to stop, and when to restart."""
+
+    rtol: float | Array  # relative to the load: one for all systems, or one for each
+    max_iterations: int
+    restart: int = RESTART
+
+
 def gmres(
     comm: MPI.Intracomm,
     matrix: BatchAction,
     preconditioner: BatchAction,
     loads: Array,
     guesses: Array,
-    rtol: float,
-    max_iterations: int,
+    goal: Goal,
 ) -> tuple[Array, Array, Array]:
     """The solutions, their true relative residuals, and their iteration counts. Collective.
 
     A guess is used only if its residual is smaller than that of zero.
     """
     sizes = blocks.column_norms(comm, loads)
+    rtol, max_iterations = np.broadcast_to(goal.rtol, sizes.shape), goal.max_iterations
     rests = loads - matrix(np.arange(len(sizes)), guesses)
     better = comm.bcast(blocks.column_norms(comm, rests) < sizes)
     solutions, rests = np.where(better, guesses, 0), np.where(better, rests, loads)
+    solutions = solutions.astype(rests.dtype, copy=False)
     residuals = blocks.column_norms(comm, rests) / np.where(sizes > 0, sizes, 1)
     iterations = np.zeros(len(sizes), int)
     systems = np.flatnonzero(comm.bcast(residuals > rtol))
     while len(systems):
-        cycle = _Cycle(comm, rests[:, systems], systems)
-        limits = np.minimum(RESTART, max_iterations - iterations[systems])
-        cycle.run(matrix, preconditioner, rtol * sizes[systems], limits)
+        limits = np.minimum(goal.restart, max_iterations - iterations[systems])
+        cycle = _Cycle(comm, rests[:, systems], systems, limits.max())
+        cycle.run(matrix, preconditioner, (rtol * sizes)[systems], limits)
         iterations[systems] += cycle.steps
         solutions[:, systems] += cycle.corrections()
         del cycle
         rests[:, systems] = loads[:, systems] - matrix(systems, solutions[:, systems])
         before = residuals[systems]
         residuals[systems] = now = blocks.column_norms(comm, rests[:, systems]) / sizes[systems]
-        go_on = (now > rtol) & (now < _STALLED * before) & (iterations[systems] < max_iterations)
-        systems = systems[comm.bcast(go_on)]
+        go_on = (now > rtol[systems]) & (now < _STALLED * before)
+        systems = systems[comm.bcast(go_on & (iterations[systems] < max_iterations))]
     return solutions, residuals, iterations
 
 
 class _Cycle:
     """The Arnoldi relations ``A Z = V H`` between two restarts."""
 
-    def __init__(self, comm: MPI.Intracomm, rests: Array, systems: Array) -> None:
+    def __init__(self, comm: MPI.Intracomm, rests: Array, systems: Array, most: int) -> None:
         self._comm = comm
         self._systems = systems
         count, owned = len(systems), len(rests)
         self._sizes = blocks.column_norms(comm, rests)
         # Rows take memory only once they are written to.
-        self._basis = np.empty((count, RESTART + 1, owned), blocks.SCALAR)
-        self._search = np.empty((count, RESTART, owned), blocks.SCALAR)
-        self._hessenberg = np.zeros((count, RESTART + 1, RESTART), blocks.SCALAR)
+        self._basis = np.empty((count, most + 1, owned), rests.dtype)
+        self._search = np.empty((count, most, owned), rests.dtype)
+        self._hessenberg = np.zeros((count, most + 1, most), rests.dtype)
         self._basis[:, 0] = (rests / self._sizes).T
         self.steps = np.zeros(count, int)
 
@@ -76,10 +86,10 @@ class _Cycle:
     ) -> None:
         """Iterate until each residual's norm is under its goal, or its steps reach their limit."""
         # With z H = 0 and z_0 = 1, the least residual is the first one over ‖z‖.
-        null = np.zeros((len(goals), RESTART + 1), blocks.SCALAR)
+        null = np.zeros(self._hessenberg.shape[:2], self._hessenberg.dtype)
         null[:, 0] = 1
         active = np.arange(len(goals))
-        for step in range(RESTART):
+        for step in range(limits.max()):
             directions = preconditioner(self._systems[active], self._basis[active, step].T)
             self._search[active, step] = directions.T
             column = self._extend(active, step, matrix(self._systems[active], directions).T)
@@ -110,7 +120,7 @@ class _Cycle:
         return column
 
     def corrections(self) -> Array:
-        result = blocks.zeros(self._search.shape[2], len(self.steps))
+        result = blocks.zeros(self._search.shape[2], len(self.steps), self._search)
         for index, steps in enumerate(self.steps):
             hessenberg = self._hessenberg[index, : steps + 1, :steps]
             if np.isfinite(hessenberg).all():

@@ -24,7 +24,7 @@ class GrowingQR:
         for _ in range(2):
             step = blocks.inner(self._comm, rest, directions).conj().T
             rest = rest - directions @ step
-            coordinates += step
+            coordinates = coordinates + step
             sizes.append(blocks.column_norms(self._comm, rest))
         # If the second pass cancels much again, the first left only round-off (Kahan and Parlett).
         if sizes[1] > sizes[0] / 2:

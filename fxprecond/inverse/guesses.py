@@ -26,7 +26,7 @@ class Guesses:
         self._most = most
         self._noise = noise
         self._basis = Columns(blocks.zeros(len(problem.space.numbering), 0))
-        self._terms = np.zeros((len(problem.operator.terms), 0, 0), blocks.SCALAR)  # Uᴴ A_k U
+        self._terms = np.zeros((len(problem.operator.terms), 0, 0), problem.dtype)  # Uᴴ A_k U
 
     def __call__(self, values: Array, loads: Array) -> Array:
         """A block of guesses. Nothing makes them good, so check their residuals."""

@@ -9,12 +9,13 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator
 
 from fxprecond.algebra.collective import check_same, collective, share_out
+from fxprecond.algebra.gmres import Goal
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count, check_number
 from fxprecond.base.parameters import Parameters, Points
 from fxprecond.base.threads import blas_threads
 from fxprecond.inverse.preconditioner import Preconditioner, as_linear_operator, as_pc
-from fxprecond.inverse.solutions import Goal, Solutions, solve_all
+from fxprecond.inverse.solutions import Solutions, solve_all
 from fxprecond.inverse.span import Span
 from fxprecond.inverse.sparse import Nonzeros, sparsified
 from fxprecond.inverse.weight_rules import Interpolating, Rule

@@ -106,6 +106,11 @@ class Preconditioner:
 def as_pc(action: Preconditioner, value: Array, operator: PETSc.Mat | None) -> PETSc.PC:
     """A PETSc preconditioner whose operator is ``operator``, or else ``A(ξ)``."""
     problem = action.span.problem
+    if problem.dtype != blocks.SCALAR:
+        raise Error(
+            "This problem is complex, and this PETSc's KSP has real scalars. Use inverse.solve or "
+            "inverse.linear_operator, or a complex build of PETSc."
+        )
     if not isinstance(operator, PETSc.Mat | None):
         raise Error(f"operator must be a PETSc.Mat; got {type(operator).__name__}.")
     if operator is not None:
@@ -149,16 +154,14 @@ def as_linear_operator(action: Preconditioner, operator: Any) -> LinearOperator:
     mine = slice(sum(counts[: problem.comm.rank]), sum(counts[: problem.comm.rank + 1]))
     if is_whole:
         diagonal = np.ones(sum(counts)) if operator is None else operator.diagonal()
-        action.diagonal = diagonal[mine].astype(blocks.SCALAR)
+        action.diagonal = diagonal[mine].astype(np.result_type(diagonal, float))
 
     def forward(vectors: Array, adjoint: bool = False) -> Array:
-        if np.iscomplexobj(vectors) and not blocks.IS_COMPLEX:
-            return forward(vectors.real, adjoint) + 1j * forward(vectors.imag, adjoint)
-        block = np.asarray(vectors, blocks.SCALAR).reshape(len(vectors), -1)
+        block = np.asarray(vectors, np.result_type(vectors, problem.dtype)).reshape(len(vectors), -1)
         return np.vstack(problem.comm.allgather(action.act(block[mine], adjoint=adjoint)))
 
     def backward(vectors: Array) -> Array:
         return forward(vectors, adjoint=True)
 
     actions = {"matvec": forward, "matmat": forward, "rmatvec": backward, "rmatmat": backward}
-    return LinearOperator((sum(counts),) * 2, dtype=blocks.SCALAR, **actions)
+    return LinearOperator((sum(counts),) * 2, dtype=problem.dtype, **actions)

@@ -2,14 +2,14 @@
 
 import math
 import warnings
-from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from fxprecond.algebra import blocks
-from fxprecond.algebra.gmres import RESTART, gmres
+from fxprecond.algebra.gmres import RESTART, Goal
+from fxprecond.algebra.iteration import iterate
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning, Error
 from fxprecond.inverse.guesses import Guesses
@@ -53,26 +53,21 @@ class Solutions:
         )
 
 
-class Goal(NamedTuple):
-    rtol: float
-    max_iterations: int
-
-
 def solve_all(span: Span, values: Array, weights: Array, goal: Goal, scalar: bool) -> Solutions:
     """Solve at each point, with the preconditioner that its row of weights gives. Collective."""
-    problem, count = span.problem, len(values)
+    problem, count, rtol = span.problem, len(values), float(goal.rtol)
     solutions: list[Any] = [None] * count
-    outputs = {name: np.empty(count, blocks.SCALAR) for name in problem.outputs}
+    outputs = {name: np.empty(count, problem.dtype) for name in problem.outputs}
     residuals, iterations, refactorized = (np.empty(count, kind) for kind in (float, int, bool))
     faults: list[str] = []
     width, remembered = _sizes(span)
-    guesses, batches = Guesses(problem, remembered, goal.rtol), _batches(span, weights, width)
+    guesses, batches = Guesses(problem, remembered, rtol), _batches(span, weights, width)
     for batch in batches:
         some = values[batch]
         loads = problem.rhs.at(some)
-        solved = _iterate(span, some, weights[batch], loads, guesses(some, loads), goal)
+        solved = iterate(span.pool, some, weights[batch], loads, guesses(some, loads), goal)
         block, found, iterations[batch] = solved
-        refactorized[batch] = problem.comm.bcast(~(found <= goal.rtol))
+        refactorized[batch] = problem.comm.bcast(~(found <= rtol))
         for j in np.flatnonzero(refactorized[batch]):
             try:
                 block[:, j], found[j] = _directly(span, some[j : j + 1], loads[:, j : j + 1])
@@ -80,18 +75,18 @@ def solve_all(span: Span, values: Array, weights: Array, goal: Goal, scalar: boo
                 faults.append(str(fault))
         residuals[batch] = found
         if batch is not batches[-1]:
-            guesses.learn(block[:, problem.comm.bcast(found <= goal.rtol)])
+            guesses.learn(block[:, problem.comm.bcast(found <= rtol)])
         for name, column in problem.output_values(block, some).items():
             outputs[name][batch] = column
         for index, free in zip(batch, block.T, strict=True):
             solutions[index] = problem.expand(free, values[index])
-    _warn_of_misses(span, values, residuals, goal.rtol, faults)
+    _warn_of_misses(span, values, residuals, rtol, faults)
     which = 0 if scalar else slice(None)
     return Solutions(
         solutions=solutions[which],
         outputs={name: column[which] for name, column in outputs.items()},
         residuals=residuals[which],
-        converged=residuals[which] <= goal.rtol,
+        converged=residuals[which] <= rtol,
         iterations=iterations[which],
         refactorized=refactorized[which],
     )
@@ -99,7 +94,7 @@ def solve_all(span: Span, values: Array, weights: Array, goal: Goal, scalar: boo
 
 def _sizes(span: Span) -> tuple[int, int]:
     """The systems in a batch for each group, and the solutions remembered, that memory allows."""
-    vector = span.problem.size * blocks.SCALAR.itemsize
+    vector = span.problem.size * span.problem.dtype.itemsize
     each = span.pool.groups * (2 * RESTART * vector + span.matrix_bytes)
     room = _SHARE * span.pool.budget
     return int(np.clip(room / each, 1, _BATCH)), int(min(room / vector, _REMEMBERED))
@@ -118,30 +113,6 @@ def _batches(span: Span, weights: Array, width: int) -> list[Array]:
     for group, count in zip(*np.unique(groups, return_counts=True), strict=True):
         numbers[groups == group] = np.arange(count) * math.ceil(count / width) // count
     return [order[numbers == number] for number in shuffle(np.unique(numbers))]
-
-
-def _iterate(
-    span: Span, values: Array, weights: Array, loads: Array, guesses: Array, goal: Goal
-) -> tuple[Array, Array, Array]:
-    """GMRES on one batch. An assembled matrix for each point is quicker than the affine terms."""
-    with ExitStack() as stack:
-        matrices = [span.problem.operator.at(value) for value in values]
-        given, wanted = matrices[0].createVecs()
-        for held in (*matrices, given, wanted):
-            stack.callback(held.destroy)
-
-        def multiply(systems: Array, block: Array) -> Array:
-            images = blocks.zeros(*block.shape)
-            for column, system in enumerate(systems):
-                given.array[:] = block[:, column]
-                matrices[system].mult(given, wanted)
-                images[:, column] = wanted.array_r
-            return images
-
-        def precondition(systems: Array, block: Array) -> Array:
-            return span.apply(weights[systems], block)
-
-        return gmres(span.problem.comm, multiply, precondition, loads, guesses, *goal)
 
 
 def _directly(span: Span, value: Array, load: Array) -> tuple[Array, float]:

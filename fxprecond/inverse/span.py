@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.growing_qr import GrowingQR
+from fxprecond.algebra.iteration import combine
 from fxprecond.algebra.pool import Factor, FactorPool
 from fxprecond.algebra.sketches import SKETCHES, sketch_rows, sparse_embedding
 from fxprecond.base.arrays import Array
@@ -67,7 +68,7 @@ class Span:
         size, numbering = problem.size, problem.space.numbering
         columns = size if sketch.kind == "exact" else sketch.columns
         self._embedding = None
-        self._sketch_bytes = size * columns * blocks.SCALAR.itemsize
+        self._sketch_bytes = size * columns * problem.dtype.itemsize
         if sketch.kind != "exact" and sketch.rows is not None and sketch.rows < size:
             self._embedding = sparse_embedding(numbering, sketch.rows, sketch.seed)
         self.check_room(1)
@@ -172,17 +173,8 @@ class Span:
     def apply(self, weights: Array, block: Array, *, adjoint: bool = False) -> Array:
         """Column j is ``Σ_i weights[j, i] P_i block[:, j]``, or that sum's adjoint's image.
 
-        One row of weights serves all columns. A factor solves once, for the columns that use it.
+        One row of weights serves all columns.
         """
         self.check_alive()
         weights = np.broadcast_to(weights, (block.shape[1], len(self)))
-        weights = weights.conj() if adjoint else weights
-        used = np.flatnonzero(weights.any(axis=0))
-        columns = [np.flatnonzero(weights[:, i]) for i in used]
-        given = [block if len(some) == block.shape[1] else block[:, some] for some in columns]
-        result = blocks.zeros(*block.shape)
-        factors = [self.pool.factors[i] for i in used]
-        for j, image in self.pool.apply(factors, given, adjoint=adjoint):
-            for column, solved in zip(columns[j], image.T, strict=True):
-                result[:, column] += weights[column, used[j]] * solved
-        return result
+        return combine(self.pool, weights, block, adjoint=adjoint)
