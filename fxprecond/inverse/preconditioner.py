@@ -157,7 +157,9 @@ def as_linear_operator(action: Preconditioner, operator: Any) -> LinearOperator:
         action.diagonal = diagonal[mine].astype(np.result_type(diagonal, float))
 
     def forward(vectors: Array, adjoint: bool = False) -> Array:
-        block = np.asarray(vectors, np.result_type(vectors, problem.dtype)).reshape(len(vectors), -1)
+        if np.iscomplexobj(vectors) and problem.dtype.kind != "c":
+            return forward(vectors.real, adjoint) + 1j * forward(vectors.imag, adjoint)
+        block = np.asarray(vectors, problem.dtype).reshape(len(vectors), -1)
         return np.vstack(problem.comm.allgather(action.act(block[mine], adjoint=adjoint)))
 
     def backward(vectors: Array) -> Array:
