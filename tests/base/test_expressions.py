@@ -47,6 +47,9 @@ def test_values(text, expected):
         ("max(a)", "takes 2"),
         ("1 / (a - 0.5)", "is inf at a=0.5, lambda=2"),
         ("9**9**9**9", "is inf"),
+        ("1j*sqrt(a - 1)", r"sqrt of -0.5 is not real.*add \+0j"),
+        ("(a - 1)**0.5", r"power of -0.5 is not real.*add \+0j"),
+        ("log(-1)", r"add \+0j"),
         ("-" * (MAX_DEPTH + 1) + "a", "nested"),
         ("(" * 5000 + "a" + ")" * 5000, "nested"),
         ("a+" * MAX_LENGTH + "a", "longer than"),
@@ -56,6 +59,17 @@ def test_values(text, expected):
 def test_refusals(text, message):
     with pytest.raises(fx.Error, match=message):
         value(text)
+
+
+def test_shared_parts_are_evaluated_once_and_alike_for_one_point_or_many():
+    first = Coefficients(["exp(a*lambda)", "a", "2"], PARAMETERS)
+    joined = first + Coefficients(["1j/exp(a*lambda)", "a*lambda"], PARAMETERS)
+    assert [step.name for step in joined.steps].count("exp") == 1
+    values = PARAMETERS.draw(3, 0)
+    a, product = values[:, 0], values.prod(axis=1)
+    expected = np.array([np.exp(product), a, 2 + 0 * a, 1j / np.exp(product), product]).T
+    np.testing.assert_allclose(joined(values), expected, rtol=1e-15)
+    np.testing.assert_allclose(joined(values[:1]), expected[:1], rtol=1e-15)
 
 
 LETTERS = string.printable + "\0ν²×−٣\ufeff"
