@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from fxprecond.model.answer import Answer
     from fxprecond.model.reduced_model import ReducedModel
     from fxprecond.problem.files.toml import from_toml
-    from fxprecond.problem.forms import Periodic, from_forms
+    from fxprecond.problem.forms import At, Periodic, Regions, from_forms
     from fxprecond.problem.matrices import from_matrices
     from fxprecond.problem.problem import Problem
     from fxprecond.reduction.reduce import reduce
@@ -24,12 +24,14 @@ if TYPE_CHECKING:
 __all__ = [
     "AccuracyWarning",
     "Answer",
+    "At",
     "Error",
     "InterpolatedInverse",
     "Parameter",
     "Periodic",
     "Problem",
     "ReducedModel",
+    "Regions",
     "Validation",
     "from_forms",
     "from_matrices",
@@ -45,10 +47,12 @@ __all__ = [
 # Imported on first use, so that a saved model answers without DOLFINx, PETSc or MPI.
 _MODULES = {
     "Answer": "model.answer",
+    "At": "problem.forms",
     "InterpolatedInverse": "inverse.interpolated",
     "Periodic": "problem.forms",
     "Problem": "problem.problem",
     "ReducedModel": "model.reduced_model",
+    "Regions": "problem.forms",
     "Validation": "reduction.validation",
     "from_forms": "problem.forms",
     "from_matrices": "problem.matrices",

@@ -1,7 +1,7 @@
 """A problem from matrices that were assembled elsewhere."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -17,14 +17,17 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameter, Parameters
+from fxprecond.problem.communicators import lasting
+from fxprecond.problem.layout import Layout, nodes_of
 from fxprecond.problem.levels import Levels, orthonormalizer
-from fxprecond.problem.outputs import Output
-from fxprecond.problem.problem import Problem, no_lift, require_complex
+from fxprecond.problem.outputs import Output, Quadratic, QuadraticTerm
+from fxprecond.problem.problem import Problem, Surplus, no_lift, with_real_outputs
+from fxprecond.problem.singular import listed_vectors, with_nullspace
 
 
 @dataclass(frozen=True, eq=False)
 class VectorSpace:
-    """Every unknown is free, and a solution is a ``PETSc.Vec``."""
+    """Every unknown is free, and a solution is a ``PETSc.Vec`` if one can hold it."""
 
     comm: MPI.Intracomm
     numbering: Array
@@ -33,14 +36,21 @@ class VectorSpace:
     def free(self) -> Array:
         return np.ones(len(self.numbering), bool)
 
-    def expand(self, free: Array, value: Array) -> PETSc.Vec:
-        return blocks.as_vector(self.comm, free)
+    def expand(self, free: Array, value: Array) -> PETSc.Vec | Array:
+        return free.copy() if blocks.is_foreign(free) else blocks.as_vector(self.comm, free)
 
     def restrict(self, solution: Any) -> Array:
+        owned = solution.array_r if isinstance(solution, PETSc.Vec) else solution
         with collective(self.comm):
-            if not isinstance(solution, PETSc.Vec) or solution.local_size != len(self.numbering):
-                raise Error("The solution must be a PETSc.Vec like the one problem.solve returns.")
-        return solution.array_r.copy()
+            if not isinstance(owned, np.ndarray) or owned.shape != self.numbering.shape:
+                raise Error(
+                    "The solution must be a PETSc.Vec like the one problem.solve returns, or a "
+                    "NumPy array of its owned entries."
+                )
+        return owned.astype(np.result_type(owned, blocks.SCALAR))
+
+    def surplus(self, solution: Any, free: Array, error: Array, value: Array) -> Surplus:
+        return Surplus(0, 0, {})
 
 
 def from_matrices(
@@ -50,6 +60,8 @@ def from_matrices(
     *,
     product: Any = None,
     outputs: Mapping[str, Any] | None = None,
+    nullspace: Any = None,
+    near_nullspace: Any = None,
     comm: MPI.Intracomm | None = None,
 ) -> Problem:
     """The problem ``Σ_k θ_k(ξ) A_k u = Σ_j φ_j(ξ) b_j``, with outputs ``y = c u``. Collective.
@@ -63,42 +75,75 @@ def from_matrices(
         parameters: The parameters that the coefficients name.
         product: The Hermitian positive definite matrix of the norm. Default: Euclidean.
         outputs: For each name a vector, or pairs as in ``rhs``. A matrix with a row (or column)
-            for each of several outputs gives the names ``y[0]``, ``y[1]`` and so on.
+            for each of several outputs gives the names ``y[0]``, ``y[1]`` and so on. A mapping
+            ``{"quadratic": Q, "linear": c, "constant": "2*k"}`` gives ``uᴴ Q u + c u + 2 k``; any
+            key may be left out, and Q and c may be pairs.
+        nullspace: Vectors that the operator maps to zero: one, a matrix or list of them, or a
+            ``PETSc.NullSpace``. The solution is orthogonal to them in the norm's product, and the
+            right-hand side must be balanced.
+        near_nullspace: Likewise, vectors of little energy, such as rigid motions, for multigrid.
+            Default: that of a PETSc operator.
         comm: The ranks that share the problem. Default: those of the PETSc data, or all.
     """
     first = next((term for _, term in _pairs(operator) if isinstance(term, PETSc.Mat)), None)
     if comm is None:
         comm = MPI.COMM_WORLD if first is None else first.comm.tompi4py()
+    comm = lasting(comm)
     with collective(comm):
         space = Parameters(parameters)
         if not isinstance(outputs, Mapping | None):
             raise Error("outputs must map each name to its vector, such as {'y': c}.")
         if not _pairs(operator) or not _pairs(rhs):
             raise Error("operator and rhs each need at least one (coefficient, data) pair.")
-        layout = _Layout.of(comm, _pairs(operator)[0][1] if first is None else first)
+        layout = Layout.of(comm, _real_pairs(operator)[0][1] if first is None else first)
     check_same(comm, "matrices", layout.size)
     with collective(comm):
-        theta = _coefficients(operator, space)
-        rows = [layout.matrix(term, f"The operator's term {c!r}") for c, term in _pairs(operator)]
+        theta, rows = _matrices(layout, operator, space, "The operator")
         norm = scipy.sparse.eye_array(layout.size) if product is None else product
         norm_rows = layout.matrix(norm, "The product")
-        load = AffineVector(_coefficients(rhs, space), _load(layout, rhs))
+        load = _load(layout, rhs, space)
         functionals: dict[str, Output] = {}
+        quadratics = {}
         for name, given in (outputs or {}).items():
-            functionals |= _outputs(layout, name, given, space)
+            parts = _parts(name, given)
+            functionals |= _outputs(layout, name, parts, space)
+            if "quadratic" in parts:
+                quadratics[name] = _matrices(
+                    layout, parts["quadratic"], space, f"The output {name!r}"
+                )
+        if near_nullspace is None and first is not None and first.getNearNullSpace().handle:
+            near_nullspace = first.getNearNullSpace()
+        null = _block(layout, nullspace, "nullspace")
+        near = _block(layout, near_nullspace, "near_nullspace")
+    for name, (psi, matrices) in quadratics.items():
+        side = blocks.zeros(layout.stop - layout.start, 0)
+        terms = (
+            QuadraticTerm(blocks.from_owned_rows(comm, q), side, side, side[:0]) for q in matrices
+        )
+        functionals[name] = replace(
+            functionals[name], quadratic=Quadratic(psi, tuple(terms), False)
+        )
+    numbering, size = np.arange(layout.start, layout.stop), _block_size(comm, layout, first, near)
     ones, images = np.ones((norm_rows.shape[0], 1)), norm_rows.sum(axis=1)[:, None]
     levels = images @ orthonormalizer(comm, ones, images, norm_rows.diagonal(layout.start))
-    return Problem(
+    problem = Problem(
         comm=comm,
         parameters=space,
-        operator=AffineMatrix(theta, tuple(blocks.from_owned_rows(comm, term) for term in rows)),
+        operator=AffineMatrix(
+            theta,
+            tuple(blocks.from_owned_rows(comm, term) for term in rows),
+            near_nullspace=near,
+            nodes=nodes_of(numbering, size),
+            block_size=size,
+        ),
         rhs=load,
         product=blocks.from_owned_rows(comm, norm_rows),
         outputs=functionals,
-        space=VectorSpace(comm, np.arange(layout.start, layout.stop)),
+        space=VectorSpace(comm, numbering),
         lift=no_lift(space, layout.stop - layout.start),
         levels=Levels(levels, blocks.zeros(0, levels.shape[1])),
     )
+    return with_nullspace(with_real_outputs(problem), null)
 
 
 def _pairs(given: Any) -> list[tuple[Any, Any]]:
@@ -112,105 +157,93 @@ def _pairs(given: Any) -> list[tuple[Any, Any]]:
     return [("1", given)]
 
 
-def _coefficients(given: Any, parameters: Parameters) -> Coefficients:
-    return Coefficients([text for text, _ in _pairs(given)], parameters)
+def _real_pairs(given: Any) -> list[tuple[str, Any]]:
+    """``_pairs``, in which complex data make two real terms if PETSc is real."""
+    pairs = []
+    for text, data in _pairs(given):
+        if isinstance(data, PETSc.Mat | PETSc.Vec):
+            pairs.append((text, data))
+            continue
+        array = data if scipy.sparse.issparse(data) else np.asarray(data)
+        if not blocks.is_foreign(array):
+            pairs.append((text, data))
+            continue
+        array = array.tocsr() if scipy.sparse.issparse(array) else array
+        parts = [(text, array.real), ("1j" if text == "1" else f"1j*({text})", array.imag)]
+        pairs += [(c, part.copy()) for c, part in parts if abs(part).sum() != 0] or parts[:1]
+    return pairs
 
 
-def _load(layout: "_Layout", rhs: Any) -> Array:
-    terms = [layout.vectors(b, f"The right-hand side's term {c!r}") for c, b in _pairs(rhs)]
+def _matrices(
+    layout: Layout, given: Any, parameters: Parameters, subject: str
+) -> tuple[Coefficients, list[scipy.sparse.csr_array]]:
+    pairs = _real_pairs(given)
+    if not pairs:
+        raise Error(f"{subject} needs at least one (coefficient, matrix) pair.")
+    coefficients = Coefficients([text for text, _ in pairs], parameters)
+    return coefficients, [layout.matrix(term, f"{subject}'s term {c!r}") for c, term in pairs]
+
+
+def _load(layout: Layout, rhs: Any, parameters: Parameters) -> AffineVector:
+    pairs = _real_pairs(rhs)
+    coefficients = Coefficients([text for text, _ in pairs], parameters)
+    terms = [layout.vectors(b, f"The right-hand side's term {c!r}") for c, b in pairs]
     if any(term.shape[1] != 1 for term in terms):
         raise Error("A right-hand side term holds several vectors. Give each its own coefficient.")
-    return np.asfortranarray(np.hstack(terms))
+    return AffineVector(coefficients, np.asfortranarray(np.hstack(terms)))
 
 
-def _outputs(layout: "_Layout", name: str, given: Any, parameters: Parameters) -> dict[str, Output]:
-    terms = [layout.vectors(data, f"The output {name!r}") for _, data in _pairs(given)]
+def _parts(name: str, given: Any) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping):
+        return {"linear": given}
+    if not set(given) <= {"quadratic", "linear", "constant"} or not set(given) - {"constant"}:
+        raise Error(
+            f"The output {name!r} has the keys {list(given)}. Give 'quadratic', 'linear' or both, "
+            "and perhaps 'constant'."
+        )
+    return given
+
+
+def _outputs(
+    layout: Layout, name: str, parts: Mapping[str, Any], parameters: Parameters
+) -> dict[str, Output]:
+    """The linear and constant parts."""
+    pairs = _real_pairs(parts.get("linear", scipy.sparse.csr_array((1, layout.size))))
+    terms = [layout.vectors(data, f"The output {name!r}") for _, data in pairs]
     if not isinstance(name, str) or len({term.shape[1] for term in terms}) != 1:
         raise Error(f"The output {name!r} needs a name that is text, and terms of one shape.")
+    texts, constants, count = [text for text, _ in pairs], [0.0] * len(pairs), terms[0].shape[1]
+    if "quadratic" in parts and count > 1:
+        raise Error(f"The output {name!r} is quadratic, so its linear part must be one vector.")
+    if "constant" in parts:
+        texts, constants = [*texts, str(parts["constant"])], [*constants, 1.0]
+        terms.append(np.zeros_like(terms[0]))
     stacked = np.stack(terms, axis=2)  # (owned rows, outputs, terms)
-    names = [name] if stacked.shape[1] == 1 else [f"{name}[{j}]" for j in range(stacked.shape[1])]
-    coefficients, constants = _coefficients(given, parameters), np.zeros(len(terms))
-    return {each: Output(coefficients, stacked[:, j], constants) for j, each in enumerate(names)}
+    names = [name] if count == 1 else [f"{name}[{j}]" for j in range(count)]
+    phi = Coefficients(texts, parameters)
+    return {each: Output(phi, stacked[:, j], np.array(constants)) for j, each in enumerate(names)}
 
 
-@dataclass(frozen=True)
-class _Layout:
-    """The rows that this rank owns, and the means to cut them from the user's data."""
-
-    size: int
-    start: int
-    stop: int
-
-    @staticmethod
-    def of(comm: MPI.Intracomm, matrix: Any) -> "_Layout":
-        if isinstance(matrix, PETSc.Mat):
-            if matrix.comm.size == comm.size:
-                return _Layout(matrix.size[0], *matrix.getOwnershipRange())
-            size = matrix.size[0]
-        else:
-            size = _numeric(matrix, "The operator").shape[0]
-        # As PETSc would split the rows, so that the user's own matrices and vectors fit ours.
-        each, extra = divmod(size, comm.size)
-        return _Layout(size, *(each * r + min(r, extra) for r in (comm.rank, comm.rank + 1)))
-
-    def _is_distributed(self, data: Any, subject: str) -> bool:
-        if not isinstance(data, PETSc.Mat | PETSc.Vec) or data.comm.size == 1:
-            return False
-        if data.getOwnershipRange() != (self.start, self.stop):
-            raise Error(f"{subject} is not distributed as the operator is. Give it the same rows.")
-        return True
-
-    def matrix(self, data: Any, subject: str) -> scipy.sparse.csr_array:
-        distributed = self._is_distributed(data, subject)
-        rows = _numeric(data, subject)
-        shape = tuple(data.size) if isinstance(data, PETSc.Mat) else rows.shape
-        if shape != (self.size, self.size):
-            raise Error(
-                f"{subject} has shape {shape}, but must be square with {self.size} rows, as many "
-                "as the operator's first term has."
-            )
-        rows = scipy.sparse.csr_array(rows)
-        return (rows if distributed else rows[self.start : self.stop]).astype(blocks.SCALAR)
-
-    def vectors(self, data: Any, subject: str) -> Array:
-        """A block from a vector, or from a matrix whose rows or columns are vectors."""
-        table = _numeric(data, subject)
-        if table.ndim == 1:
-            table = table.reshape((-1, 1))
-        elif table.shape[1] == self.size:
-            table = table.T
-        if not self._is_distributed(data, subject):
-            if table.shape[0] != self.size or table.shape[1] == 0:
-                raise Error(
-                    f"{subject} has shape {table.shape}, but the operator has {self.size} rows. "
-                    "Give a vector of that length."
-                )
-            if table.shape[1] == self.size > 1000:
-                raise Error(f"{subject} is a square matrix. Give a vector, or a few of them.")
-            table = (table.tocsr() if scipy.sparse.issparse(table) else table)[
-                self.start : self.stop
-            ]
-        return (table.toarray() if scipy.sparse.issparse(table) else table).astype(blocks.SCALAR)
+def _block(layout: Layout, given: Any, name: str) -> Array | None:
+    items = [] if given is None else listed_vectors(given, layout.size)
+    items = [items] if items and all(map(np.isscalar, items)) else items
+    if not items:
+        return None
+    return np.asfortranarray(np.hstack([layout.vectors(item, name) for item in items]))
 
 
-def _numeric(data: Any, subject: str) -> Any:
-    """A NumPy or SciPy array of one or two axes. PETSc data give their owned rows."""
-    if isinstance(data, PETSc.Vec):
-        return data.array_r
-    if isinstance(data, PETSc.Mat):
-        if not data.assembled:
-            raise Error(f"{subject} is not assembled. Call its assemble() first.")
-        if "sbaij" in data.getType():
-            raise Error(f"{subject} stores one triangle only. Call its convert('aij') first.")
-        return blocks.owned_rows(data)
-    array = data if scipy.sparse.issparse(data) else np.asarray(data)
-    if array.dtype.kind not in "biufc" or array.ndim not in (1, 2):
-        raise Error(
-            f"{subject} must be a NumPy, SciPy or PETSc matrix or vector, alone or in a list of "
-            f"(coefficient, data) pairs; got {type(data).__name__}."
-        )
-    if array.dtype.kind == "c" and not blocks.IS_COMPLEX:
-        if abs(array.imag).sum() != 0:
-            require_complex(subject)
-        return array.real
-    return array
+def _block_size(comm: MPI.Intracomm, layout: Layout, matrix: Any, near: Array | None) -> int:
+    """PETSc's, or the period of a translation among the vectors of little energy."""
+    if matrix is not None and matrix.getBlockSize() > 1:
+        return matrix.getBlockSize()
+    if near is None:
+        return 1
+    rows, gram = np.arange(layout.start, layout.stop), blocks.inner(comm, near, near)
+    with collective(comm):
+        if not np.isfinite(gram).all():
+            raise Error("near_nullspace holds NaN or infinity. Check the data that make it.")
+    for size in (size for size in (6, 3, 2) if layout.size % size == 0):
+        shares = blocks.inner(comm, near, rows % size == 0)
+        if np.vdot(shares, np.linalg.lstsq(gram, shares)[0]).real > 0.999 * layout.size / size:
+            return size
+    return 1

@@ -1,9 +1,9 @@
 """The parametric linear system that every method works on."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -25,6 +25,14 @@ from fxprecond.problem.levels import Levels
 from fxprecond.problem.outputs import Output
 
 
+class Surplus(NamedTuple):
+    """What a solution's breach of its boundary conditions adds to squared norms and outputs."""
+
+    error: float
+    norm: float
+    outputs: Mapping[str, Any]
+
+
 class Space(Protocol):
     """How the free unknowns x make up the user's solution ``u = T x + g(ξ)``."""
 
@@ -44,6 +52,9 @@ class Space(Protocol):
 
     def restrict(self, solution: Any) -> Array:
         """The owned unknowns of a solution in the user's form: the reverse of ``expand``."""
+
+    def surplus(self, solution: Any, free: Array, error: Array, value: Array) -> Surplus:
+        """What its other entries add to the norms of ``T error`` and ``T free + g``, and to y."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,21 +95,19 @@ class Problem:
     interpolation_error: float = 0.0
 
     def __post_init__(self) -> None:
-        named = {"norm's matrix": blocks.owned_rows(self.product).data}
+        named: dict[str, Any] = {"norm's matrix": self.product.norm()}
         for text, term in zip(self.operator.coefficients.texts, self.operator.terms, strict=True):
-            named[f"operator's term with coefficient {text!r}"] = blocks.owned_rows(term).data
+            named[f"operator's term with coefficient {text!r}"] = term.norm()
         named["right-hand side"] = self.rhs.terms
-        named |= {f"output {name!r}": output.vectors for name, output in self.outputs.items()}
+        for name, y in self.outputs.items():
+            norms = [term.matrix.norm() for term in y.quadratic.terms] if y.quadratic else []
+            named[f"output {name!r}"] = [y.vectors.sum(), *y.constants, *norms]
         with collective(self.comm):
             if self.size == 0:
                 raise Error("The problem has no free unknowns. Refine the mesh, or fix fewer.")
             for name, entries in named.items():
                 if not np.isfinite(entries).all():
                     raise Error(f"The {name} holds NaN or infinity. Check the data that make it.")
-            somewhere = self.parameters.draw(1, 0, Stream.START)
-            for coefficients in self.coefficients:
-                if np.iscomplexobj(coefficients.unchecked(somewhere)):
-                    require_complex("A coefficient")
 
     @property
     def size(self) -> int:
@@ -116,16 +125,22 @@ class Problem:
         """The full solution at one point, inside the ranges or not. Collective.
 
         Returns a ``fem.Function`` for a problem from forms, and a ``PETSc.Vec`` for one from
-        matrices. ``petsc_options`` choose a solver in place of MUMPS.
+        matrices; if it is complex and PETSc is real, a NumPy array of the owned entries.
+        ``petsc_options`` choose a solver in place of the default.
         """
         value = self.value_of(point)
-        with blas_threads(), FactorPool(self.operator, petsc_options=petsc_options) as pool:
+        with (
+            blas_threads(),
+            FactorPool(self.operator, petsc_options=petsc_options, lean=True) as pool,
+        ):
             solution = pool.solve(value, self.rhs.at(value))
         return self.expand(solution[:, 0], value[0])
 
     def assemble(self, point: Points) -> tuple[PETSc.Mat, PETSc.Vec]:
         """A new ``A(ξ)`` and ``b(ξ)`` on the free unknowns, for your own solver. Collective."""
         value = self.value_of(point)
+        if self.dtype != blocks.SCALAR:
+            require_complex("The system to assemble")
         return self.operator.at(value[0]), blocks.as_vector(self.comm, self.rhs.at(value)[:, 0])
 
     def evaluate(self, solution: Any, point: Points) -> dict[str, Any]:
@@ -170,6 +185,34 @@ class Problem:
         PETSc.garbage_cleanup(self.comm)
         return self.space.expand(free, value)
 
+    def distance(
+        self, solution: Any, free: Array, value: Array
+    ) -> tuple[float, float, dict[str, Any]]:
+        """``‖u − (T free + g)‖_X``, ``‖u‖_X`` and the outputs, for a solution u from elsewhere.
+
+        Its boundary values count as they are. Its part in the null space does not count.
+        """
+        own, values = self.space.restrict(solution)[:, None], value[None]
+        if null := self.operator.nullspace:
+            own = own - null.vectors @ blocks.inner(self.comm, null.duals, own)
+        error = own - free[:, None]
+        surplus = self.space.surplus(solution, own[:, 0], error[:, 0], value)
+        squares = np.concatenate([self.norms(error), self.norms(own, values)]) ** 2 + surplus[:2]
+        outputs = {}
+        for name, [y] in self.output_values(own, values).items():
+            change = surplus.outputs.get(name, 0)
+            quadratic = self.outputs[name].quadratic
+            outputs[name] = y + (np.real(change) if quadratic and quadratic.real else change)
+        distance, norm = np.sqrt(np.maximum(squares, 0)).tolist()
+        return distance, norm, outputs
+
+    def destroy(self) -> None:
+        """Free the matrices at once. The problem is of no use afterwards."""
+        quadratic = (y.quadratic.terms for y in self.outputs.values() if y.quadratic)
+        inside = [term.matrix for terms in quadratic for term in terms]
+        for matrix in (*self.operator.terms, self.product, *inside):
+            matrix.destroy()
+
     def norms(self, block: Array, values: Array | None = None) -> Array:
         """``‖x‖_X`` for each column; given their points, ``‖T x + g(ξ)‖_X``."""
         squares = blocks.column_inner(self.comm, block, blocks.multiply(self.product, block)).real
@@ -193,6 +236,24 @@ def checked_problem(problem: object) -> Problem:
             f"{type(problem).__name__}."
         )
     return problem
+
+
+def with_real_outputs(problem: Problem) -> Problem:
+    """Mark the quadratic outputs that are real for random solutions of any size. Collective."""
+    if not any(y.quadratic for y in problem.outputs.values()):
+        return problem
+    sizes, outputs = np.logspace(-12, 12, 7), dict(problem.outputs)
+    values = problem.parameters.draw(len(sizes), 0, Stream.START)
+    shape = (2, len(problem.space.numbering), len(sizes))
+    real, imaginary = np.random.default_rng(problem.comm.rank).standard_normal(shape) * sizes
+    block = real + 1j * imaginary if problem.dtype.kind == "c" else real
+    gamma = problem.lift.coefficients(values)
+    for name, y in problem.outputs.items():
+        if y.quadratic:
+            found = y.at(problem.comm, block, values, gamma)
+            is_real = bool((abs(found.imag) <= 1e-12 * abs(found)).all())
+            outputs[name] = replace(y, quadratic=replace(y.quadratic, real=is_real))
+    return replace(problem, outputs=outputs)
 
 
 def no_lift(parameters: Parameters, owned: int) -> Lift:

@@ -1,6 +1,10 @@
 """A problem from UFL forms. No other package imports UFL or DOLFINx."""
 
+# First, because older versions fail in obscure ways, some of them on import.
+from fxprecond.problem.forms import version  # noqa: F401  # isort: skip
 from fxprecond.problem.forms.build import from_forms
+from fxprecond.problem.forms.quantities.probes import At
+from fxprecond.problem.forms.splitting.regions import Regions
 from fxprecond.problem.forms.unknowns.periodic import Periodic
 
-__all__ = ["Periodic", "from_forms"]
+__all__ = ["At", "Periodic", "Regions", "from_forms"]

@@ -1,9 +1,9 @@
 """The user's forms, checked and arranged in blocks. A form that is not blocked is one block."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
@@ -15,6 +15,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from fxprecond.algebra import blocks
 from fxprecond.base.errors import Error
 from fxprecond.problem.forms.splitting.coefficient_text import clipped
+from fxprecond.problem.forms.splitting.imaginary import with_unit
 from fxprecond.problem.forms.splitting.scalar_tree import Expr
 from fxprecond.problem.forms.unknowns.form_space import same_dofs
 from fxprecond.problem.problem import require_complex
@@ -31,7 +32,7 @@ _MENDS = {
 
 def is_blocked(form: Any) -> bool:
     if isinstance(form, ufl.Form):
-        return any(argument.part() is not None for argument in _arguments(form))
+        return any(argument.part() is not None for argument in arguments_of(form))
     return isinstance(form, Sequence) and not isinstance(form, str)
 
 
@@ -48,6 +49,12 @@ def operator_blocks(a: Any) -> tuple[Blocks, list[fem.FunctionSpace]]:
         spaces.append(trials[0].ufl_function_space())
     if not all(isinstance(V, fem.FunctionSpace) for V in spaces):
         raise Error("The forms' spaces must come from dolfinx.fem.functionspace.")
+    for V in spaces:
+        if (dtype := V.mesh.geometry.x.dtype) != np.finfo(blocks.SCALAR).dtype:
+            raise Error(
+                f"The mesh has coordinates of type {dtype}, but PETSc's scalars are "
+                f"{blocks.SCALAR}. Make the mesh with dtype=dolfinx.default_real_type."
+            )
     _check_spaces(found, spaces, "a")
     return found, spaces
 
@@ -57,65 +64,12 @@ def form_blocks(given: Any, rank: int, spaces: Sequence[fem.FunctionSpace], name
     found = _blocks(given, rank, name)
     if len(spaces) > 1 and found and not is_blocked(given):
         [form] = found.values()
-        found = {tuple(_block_of(argument, spaces, name) for argument in form.arguments()): form}
+        found = {tuple(block_of(each, (), spaces, name) for each in form.arguments()): form}
     _check_spaces(found, spaces, name)
     return found
 
 
-def output_blocks(outputs: Any, spaces: Sequence[fem.FunctionSpace]) -> dict[str, Blocks]:
-    if not isinstance(outputs, Mapping | None) or not all(
-        isinstance(k, str) for k in outputs or {}
-    ):
-        raise Error("outputs must map each name to a linear form, such as {'mean': v * dx}.")
-    for name, form in (outputs or {}).items():
-        if isinstance(form, ufl.Form):
-            _check_output(form, name)
-    return {
-        name: form_blocks(_as_load(form), 1, spaces, f"The output {name!r}")
-        for name, form in (outputs or {}).items()
-    }
-
-
-def _check_output(form: ufl.Form, name: str) -> None:
-    """Name the two usual slips, which would otherwise be reported as those of a load."""
-    if form.integrals() and not _arguments(form):
-        raise Error(
-            f"The output {name!r} must be a linear form, and has no unknown in it. Put the trial "
-            "or test function in place of the solution, as in u * dx."
-        )
-    zeros = {argument: ufl.zero(argument.ufl_shape) for argument in _arguments(form)}
-    with suppress(ValueError, ZeroDivisionError):  # a nonlinear form gets its own message
-        if not _is_zero(ufl.algorithms.expand_derivatives(ufl.replace(form, zeros))):
-            raise Error(
-                f"The output {name!r} must be linear, and is not zero for a solution that is. If "
-                "it has a constant part, as h * (u - u0) * ds has, leave that out and add it to "
-                "the answers."
-            )
-
-
-def _as_load(form: Any) -> Any:
-    """An output in a trial or test function, conjugated or not, as DOLFINx assembles a vector."""
-    if isinstance(form, list | tuple):
-        return [_as_load(block) for block in form]
-    if not isinstance(form, ufl.Form) or len({a.number() for a in _arguments(form)}) != 1:
-        return form
-    tests = {a: ufl.Argument(a.ufl_function_space(), 0, a.part()) for a in _arguments(form)}
-    form = ufl.replace(form, tests)
-    if not blocks.IS_COMPLEX:
-        return form
-    # The basis functions are real, so a conjugate on them changes nothing.
-    conjugates = {test: ufl.conj(test) for test in tests.values()}
-    integrals = []
-    for integral in form.integrals():
-        try:
-            check_integrand_arity(integral.integrand(), _arguments(integral), complex_mode=True)
-        except ArityMismatch:
-            integral = integral.reconstruct(ufl.replace(integral.integrand(), conjugates))
-        integrals.append(integral)
-    return ufl.Form(integrals)
-
-
-def _arguments(form: ufl.Form | ufl.Integral) -> list[ufl.Argument]:
+def arguments_of(form: ufl.Form | Expr) -> list[ufl.Argument]:
     """Unlike ``form.arguments()``, this does not fail if two spaces share a number."""
     found = ufl.algorithms.analysis.extract_type(form, ufl.Argument)
     return sorted(found, key=lambda argument: (argument.number(), argument.part() or 0))
@@ -130,23 +84,29 @@ def _blocks(given: Any, rank: int, name: str, place: tuple[int, ...] = ()) -> Bl
         for index, item in enumerate(given):
             found |= _blocks(item, rank, name, (*place, index))
         return found
-    if _is_zero(given) or (place and given is None):
+    if is_zero(given) or (place and given is None):
         return {}
     if not isinstance(given, ufl.Form) or 0 < len(place) < rank:
-        raise Error(f"{name} must be {_MENDS[rank]}, or blocks of them. {_not_a_form(given)}")
+        raise Error(f"{name} must be {_MENDS[rank]}, or blocks of them. {not_a_form(given)}")
     _check_rank(given, rank, name)
-    _check_tags(given, name)
-    _check_linear(given, name)
-    return {place or (0,) * rank: given}
+    return {place or (0,) * rank: checked(given, name)}
 
 
-def _is_zero(given: Any) -> bool:
+def checked(form: ufl.Form, name: str) -> ufl.Form:
+    """A form that DOLFINx can assemble, once its parameters are split off."""
+    _check_tags(form, name)
+    form = with_unit(form, name)
+    _check_linear(form, name)
+    return form
+
+
+def is_zero(given: Any) -> bool:
     if isinstance(given, ufl.Form):
         return all(isinstance(each.integrand(), classes.Zero) for each in given.integrals())
     return isinstance(given, ufl.ZeroBaseForm) or (isinstance(given, int) and given == 0)
 
 
-def _not_a_form(given: Any) -> str:
+def not_a_form(given: Any) -> str:
     if isinstance(given, fem.Form):
         return "It is compiled already: give the UFL form, without fem.form."
     if isinstance(given, classes.Expr):
@@ -157,7 +117,7 @@ def _not_a_form(given: Any) -> str:
 
 
 def _check_rank(form: ufl.Form, rank: int, name: str) -> None:
-    arguments = _arguments(form)
+    arguments = arguments_of(form)
     if sorted({argument.number() for argument in arguments}) != list(range(rank)):
         raise Error(f"{name} must be {_MENDS[rank]}.")
     if len({(argument.number(), argument.part()) for argument in arguments}) < len(arguments):
@@ -182,7 +142,7 @@ def _check_tags(form: ufl.Form, name: str) -> None:
 
 
 def _check_linear(form: ufl.Form, name: str) -> None:
-    _check_real(form, name)
+    check_data(form, name)
     try:
         integrals = preprocess_form(form, blocks.IS_COMPLEX).integrals()
     except ufl.algorithms.comparison_checker.ComplexComparisonError:
@@ -200,8 +160,9 @@ def _check_linear(form: ufl.Form, name: str) -> None:
             ) from None
 
 
-def _check_real(form: ufl.Form, name: str) -> None:
-    data = [*form.constants(), *form.coefficients()]
+def check_data(form: ufl.Form | Expr, name: str) -> None:
+    """Refuse Constants and Functions that this build of DOLFINx cannot assemble."""
+    data = ufl.algorithms.analysis.extract_type(form, (ufl.Constant, ufl.Coefficient))
     if not all(isinstance(item, fem.Constant | fem.Function) for item in data):
         raise Error(f"{name} holds a bare UFL Constant or Coefficient. Use those of dolfinx.fem.")
     parts = ufl.algorithms.analysis.extract_type(form, (classes.ComplexValue, classes.Imag))
@@ -226,21 +187,30 @@ def _first_nonlinear(integrand: Expr, arguments: Sequence[ufl.Argument]) -> Expr
     return integrand
 
 
-def _block_of(argument: ufl.Argument, spaces: Sequence[fem.FunctionSpace], name: str) -> int:
-    matches = [index for index, V in enumerate(spaces) if argument.ufl_function_space() == V]
+def block_of(
+    argument: ufl.Argument, place: tuple[int, ...], spaces: Sequence[fem.FunctionSpace], name: str
+) -> int:
+    """The block of a test or trial function, in a form at this place of the user's lists."""
+    V = argument.ufl_function_space()
+    if place:
+        matches = [place[min(argument.number(), len(place) - 1)]]
+    elif len(spaces) == 1 or argument.part() is not None:
+        matches = [argument.part() or 0]
+    else:
+        matches = [index for index, other in enumerate(spaces) if other == V]
     if len(matches) != 1:
         raise Error(f"Cannot tell which block {name} is on. Give a list, with None for the others.")
+    if matches[0] >= len(spaces):
+        raise Error(f"{name} has more blocks than a, which has {len(spaces)}.")
+    if not isinstance(V, fem.FunctionSpace) or not same_dofs(V, spaces[matches[0]]):
+        raise Error(
+            f"{name} has a test or trial function in another space than the solution's. "
+            "Take them all from the same function space."
+        )
     return matches[0]
 
 
 def _check_spaces(found: Blocks, spaces: Sequence[fem.FunctionSpace], name: str) -> None:
     for place, form in found.items():
-        if max(place) >= len(spaces):
-            raise Error(f"{name} has more blocks than a, which has {len(spaces)}.")
-        for index, argument in zip(place, form.arguments(), strict=True):
-            V = argument.ufl_function_space()
-            if not isinstance(V, fem.FunctionSpace) or not same_dofs(V, spaces[index]):
-                raise Error(
-                    f"{name} has a test or trial function in another space than the solution's. "
-                    "Take them all from the same function space."
-                )
+        for argument in form.arguments():
+            block_of(argument, place, spaces, name)

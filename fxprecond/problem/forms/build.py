@@ -4,21 +4,28 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import ufl
 from dolfinx import fem, mesh
+from ufl.algorithms.analysis import extract_type
 
+from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.solver import Options
 from fxprecond.base.errors import check_number
 from fxprecond.base.parameters import Parameter
 from fxprecond.problem.forms import arguments
+from fxprecond.problem.forms.assembled import function_block, summands
 from fxprecond.problem.forms.elimination import System
 from fxprecond.problem.forms.interpolation.accuracy import TIGHTEST, affine_problem
+from fxprecond.problem.forms.quantities.requested import requests
 from fxprecond.problem.forms.splitting.compiler import Compiler
 from fxprecond.problem.forms.splitting.decomposition import Decomposition
+from fxprecond.problem.forms.splitting.imaginary import holds_unit
 from fxprecond.problem.forms.splitting.parameter_constants import Symbols
+from fxprecond.problem.forms.splitting.regions import Regions
 from fxprecond.problem.forms.splitting.splitter import Splitter
 from fxprecond.problem.forms.unknowns.balance import balanced
 from fxprecond.problem.forms.unknowns.constraints import Constraints
@@ -26,7 +33,7 @@ from fxprecond.problem.forms.unknowns.dirichlet import Boundary
 from fxprecond.problem.forms.unknowns.dofs import Dofs
 from fxprecond.problem.forms.unknowns.periodic import Periodic
 from fxprecond.problem.forms.unknowns.product import natural_product
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.problem import Problem, require_complex
 
 type Linear = ufl.Form | Sequence[ufl.Form | None]
 type Bilinear = ufl.Form | Sequence[Sequence[ufl.Form | None]]
@@ -37,13 +44,15 @@ _MOST_INTERPOLATED_MATRICES = 300
 
 def from_forms(
     a: Bilinear,
-    L: Linear,
+    L: Linear | Any,
     bcs: Sequence[fem.DirichletBC | Periodic] | None = None,
     *,
-    parameters: Mapping[fem.Constant, Parameter | Sequence[Any]],
-    outputs: Mapping[str, Linear] | None = None,
+    parameters: Mapping[Any, Parameter | Sequence[Any] | Regions],
+    outputs: Mapping[str, Any] | None = None,
     product: Bilinear | None = None,
     boundary_values: Mapping[fem.Function, ufl.classes.Expr] | None = None,
+    nullspace: Any = None,
+    near_nullspace: Any = None,
     interpolation_tol: float = 1e-6,
     petsc_options: Options | None = None,
     form_compiler_options: Mapping[str, Any] | None = None,
@@ -57,17 +66,23 @@ def from_forms(
 
     Args:
         a: The bilinear form, or a list of rows of blocks.
-        L: The linear form, or a list of blocks.
+        L: The linear form, or a list of blocks. An assembled vector may stand for either, and a
+            list of pairs ``(coefficient, form or vector)`` is their sum.
         bcs: Dirichlet conditions and ``fx.Periodic`` ones. A value may be a parameter's Constant.
         parameters: The ``fx.Parameter`` of each Constant that varies. A vector or tensor Constant
-            maps to a list of its shape, in which a number fixes a component.
-        outputs: A linear form for each name. The output is its value with the solution in place
-            of the test or trial function.
+            maps to a list of its shape, in which a number fixes a component. A DG0 Function
+            maps to ``fx.Regions``.
+        outputs: For each name an ``fx.At``, a vector or a sum as for ``L``, or a form of degree
+            one or two, which is evaluated with the solution for its test and trial functions.
         product: The bilinear form of the norm, at the Constants' present values. Default: the H1,
             H(div), H(curl) or L2 product, field by field, with a weight on any field that
             the others would hide.
         boundary_values: For the Function of a Dirichlet condition, the UFL expression that it
             interpolates, where that holds parameters: ``{inflow: speed * profile}``.
+        nullspace: Functions, or a ``PETSc.NullSpace``, that ``a`` maps to zero. The solution is
+            orthogonal to them in the norm's product, and the load must be balanced.
+        near_nullspace: Likewise, functions of little energy, for multigrid. Default: the rigid
+            motions, if the unknown is a vector with a component for each axis.
         interpolation_tol: The relative error allowed in coefficients that are not affine, such as
             ``exp(k * x[0])``, and in the solution because of them. Keep it well under ``tol``.
         petsc_options: A solver in place of MUMPS, for the solves that measure that error, and
@@ -81,16 +96,24 @@ def from_forms(
     with collective(dofs.comm):
         tol = check_number("interpolation_tol", interpolation_tol, TIGHTEST, 1)
         symbols = Symbols(parameters)
-        load = arguments.form_blocks(L, 1, spaces, "L")
-        functionals = arguments.output_blocks(outputs, spaces)
+        load = summands(L, dofs, "L")
+        loads = [arguments.form_blocks(form, 1, spaces, "L") for form in load.forms]
+        forms = [form for some in (operator, *loads) for form in some.values()]
+        asked = requests(outputs, dofs, blocks.IS_COMPLEX or any(map(holds_unit, forms)))
         if product is None:
             norm = natural_product(spaces, operator)
         else:
             norm = arguments.form_blocks(product, 2, spaces, "product")
+            if any(map(holds_unit, norm.values())):
+                require_complex("product")
         boundary = Boundary(bcs, boundary_values, dofs)
-        forms = [form for some in (operator, load, *functionals.values()) for form in some.values()]
-        used = [constant for form in forms for constant in form.constants()]
-        symbols.check_used(used + boundary.constants(list(symbols.entries)))
+        null = function_block(nullspace, dofs, "nullspace")
+        near = function_block(near_nullspace, dofs, "near_nullspace")
+        given = [*forms, *(factor for factor, _ in load.vectors)]
+        given += [expr for request in asked for expr in request.expressions]
+        used = [x for each in given for x in extract_type(each, (fem.Constant, fem.Function))]
+        used += boundary.data(list(symbols.entries))
+        symbols.check_used(used)
     check_same(dofs.comm, "parameters", repr(list(symbols.parameters)))
     options = {
         "form_compiler_options": form_compiler_options,
@@ -99,30 +122,43 @@ def from_forms(
     }
     with ExitStack() as cleanup:
         compiler = Compiler(dofs, Splitter(symbols), options, cleanup)
-
-        def decomposed(name: str, found: arguments.Blocks, **limit: int) -> Decomposition:
-            return Decomposition(name, compiler.families(found, name), compiler, **limit)
-
+        loaded = [family for found in loads for family in compiler.families(found, "L")]
         system = System(
             dofs=dofs,
             constraints=Constraints(dofs, boundary.fixed, boundary.periodic),
             parameters=symbols.parameters,
             is_blocked=arguments.is_blocked(a),
-            operator=decomposed("a", operator, most=_MOST_INTERPOLATED_MATRICES),
-            load=decomposed("L", load),
+            operator=Decomposition(
+                "a", compiler.families(operator, "a"), compiler, _MOST_INTERPOLATED_MATRICES
+            ),
+            load=Decomposition("L", loaded + compiler.multiples(load.vectors), compiler),
             boundary=Decomposition("the boundary values", boundary.families(compiler), compiler),
-            outputs={
-                name: decomposed(f"the output {name!r}", y) for name, y in functionals.items()
-            },
+            outputs=[request.compiled(compiler) for request in asked],
             product=compiler.matrix(norm),
+            nullspace=null,
+            near_nullspace=near,
         )
         problem = affine_problem(system, tol, petsc_options)
         if product is None and (weighted := balanced(system, problem, petsc_options)):
-            for matrix in (*problem.operator.terms, problem.product):
-                matrix.destroy()
+            problem.destroy()
             problem = affine_problem(weighted, tol, petsc_options)
     _warn_of_idle_parts(problem)
-    return problem
+    return replace(problem, notes=(*problem.notes, *_frozen(used, symbols, boundary)))
+
+
+def _frozen(used: list[Any], symbols: Symbols, boundary: Boundary) -> list[str]:
+    """Nothing tells whether a Function was computed from a parameter, so the user must look."""
+    functions = {x for x in used if isinstance(x, fem.Function) and x not in symbols.regions}
+    places = {
+        "the forms": (sorted(x.name for x in functions), "write its UFL expression in its place"),
+        "bcs": (boundary.frozen, "give boundary_values={function: expression}"),
+    }
+    return [
+        f"frozen in {place}: the Function(s) {', '.join(map(repr, names))}. If one was computed "
+        f"from a parameter, {mend}; fx.validate(..., solve=) checks against your own script"
+        for place, (names, mend) in places.items()
+        if names
+    ]
 
 
 def _warn_of_idle_parts(problem: Problem) -> None:
@@ -135,7 +171,8 @@ def _warn_of_idle_parts(problem: Problem) -> None:
             stacklevel=3,
         )
     for name, output in problem.outputs.items():
-        if not problem.comm.allreduce(int(output.vectors.any() or output.constants.any())):
+        is_something = output.vectors.any() or output.constants.any() or output.quadratic
+        if not problem.comm.allreduce(int(bool(is_something))):
             warnings.warn(
                 f"The output {name!r} is always zero. Check that the tags of its measures are in "
                 "the mesh, and that it is not on a boundary where the solution is held at zero.",

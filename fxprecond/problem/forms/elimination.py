@@ -1,6 +1,6 @@
 """The affine problem on the free unknowns, from families on all degrees of freedom."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,22 +8,24 @@ import scipy.sparse
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix, AffineVector
-from fxprecond.algebra.pool import FactorPool
-from fxprecond.algebra.solver import Options
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameters
-from fxprecond.base.threads import blas_threads
+from fxprecond.problem.forms.quantities.functional import Functional, Kind
+from fxprecond.problem.forms.quantities.requested import Quantity
 from fxprecond.problem.forms.splitting.coefficient_text import ONE, Monomial
 from fxprecond.problem.forms.splitting.decomposition import Affine, Decomposition, add_term
 from fxprecond.problem.forms.unknowns import modes
+from fxprecond.problem.forms.unknowns.border import Border
 from fxprecond.problem.forms.unknowns.constraints import Constraints
 from fxprecond.problem.forms.unknowns.dofs import Dofs
 from fxprecond.problem.forms.unknowns.form_space import FormSpace
+from fxprecond.problem.layout import nodes_of
 from fxprecond.problem.levels import Levels, orthonormalizer
-from fxprecond.problem.outputs import Output
-from fxprecond.problem.problem import Lift, Problem
+from fxprecond.problem.outputs import Output, Quadratic, QuadraticTerm
+from fxprecond.problem.problem import Lift, Problem, with_real_outputs
+from fxprecond.problem.singular import with_nullspace
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,74 +39,125 @@ class System:
     operator: Decomposition
     load: Decomposition
     boundary: Decomposition
-    outputs: Mapping[str, Decomposition]
+    outputs: Sequence[Quantity]
     product: scipy.sparse.csr_array
+    nullspace: Array | None = None  # like the next, a block on all dofs
+    near_nullspace: Array | None = None
     notes: tuple[str, ...] = ()
 
     @property
     def parts(self) -> list[Decomposition]:
-        return [self.operator, self.load, self.boundary, *self.outputs.values()]
+        outputs = (part for each in self.outputs for part in each.parts.values())
+        return [self.operator, self.load, self.boundary, *outputs]
 
     def problem(self) -> Problem:
         """``Tᴴ A T x = Tᴴ (b − A g)``, term by term."""
         boundary = self._nonzero(self.boundary.affine())
-        values = self.constraints.spread(self._block(boundary))
-        load = self.load.affine()
-        operator = {}
-        for theta, rows in self._nonzero(self.operator.affine()).items():
-            operator[theta], images = self.constraints.eliminate(rows, values)
-            for gamma, image in zip(boundary, images.T, strict=True):
+        if any(Kind.CONJUGATED in each.parts for each in self.outputs):
+            boundary.setdefault(ONE, np.zeros(self.dofs.owned))  # xᴴ c is then part of zᴴ Q z
+        gammas, values = list(boundary), self.constraints.spread(self._block(boundary))
+        load, terms, operator = self.load.affine(), self._nonzero(self.operator.affine()), {}
+        for theta in list(terms):
+            for gamma, image in zip(
+                gammas, self.dofs.multiply(terms[theta], values).T, strict=True
+            ):
                 add_term(load, theta * gamma, -image)
+            operator[theta] = self.constraints.eliminate(terms.pop(theta))
         if not operator:
             raise Error("a assembles to zero. Check its coefficients and the tags of its measures.")
         free_load = dict(zip(load, self.constraints.restrict(self._block(load)).T, strict=True))
         free_load = self._nonzero(free_load) or {ONE: np.zeros(len(self.constraints.free))}
-        ones = modes.constants(self.dofs)
-        product, images = self.constraints.eliminate(self.product, np.hstack([values, ones]))
-        images, levels = np.hsplit(images, [values.shape[1]])
-        diagonal = self.product.diagonal(self.dofs.start)
-        levels = levels @ orthonormalizer(self.dofs.comm, ones, levels, diagonal)
-        gammas = self._coefficients(boundary)
-        gram = blocks.inner(self.dofs.comm, values, images)
-        lifting = AffineVector(gammas, values)
+        border, outputs = Border(self.dofs, self.constraints.free, self.product), {}
+        for name, parts in (each for quantity in self.outputs for each in quantity.functionals()):
+            functional = {kind: self._nonzero(some) for kind, some in parts.items()}
+            outputs[name] = self._output(functional, gammas, values)
+            border.add(name, functional, self.parameters)
+        lifting = AffineVector(self._coefficients(boundary), values)
         is_interpolated = any(part.interpolants for part in self.parts)
-        return Problem(
+        problem = Problem(
             comm=self.dofs.comm,
             parameters=self.parameters,
-            operator=AffineMatrix(self._coefficients(operator), tuple(operator.values())),
+            operator=self._operator(operator),
             rhs=AffineVector(self._coefficients(free_load), self._block(free_load)),
-            product=product,
-            outputs={
-                name: self._output(output.affine(), list(boundary), values)
-                for name, output in self.outputs.items()
-            },
-            space=FormSpace(self.dofs, self.constraints, lifting, self.is_blocked, is_interpolated),
-            lift=Lift(gammas, self.constraints.restrict(images), gram),
-            levels=Levels(
-                self.constraints.restrict(levels), blocks.inner(self.dofs.comm, values, levels)
+            product=self.constraints.eliminate(self.product),
+            outputs=outputs,
+            space=FormSpace(
+                self.dofs, self.constraints, lifting, self.is_blocked, is_interpolated, border
             ),
+            lift=Lift(
+                lifting.coefficients,
+                *self._coupled(self.dofs.multiply(self.product, values), values),
+            ),
+            levels=self._levels(values),
             notes=self.notes,
         )
+        return with_nullspace(with_real_outputs(problem), self._on_free(self.nullspace))
 
-    def _output(self, terms: Affine, gammas: list[Monomial], values: Array) -> Output:
+    def _operator(self, terms: Affine) -> AffineMatrix:
+        near = self.near_nullspace
+        V, *others = self.dofs.spaces
+        size = 1 if others else V.dofmap.index_map_bs
+        return AffineMatrix(
+            self._coefficients(terms),
+            tuple(terms.values()),
+            near_nullspace=self._on_free(modes.rigid_motions(self.dofs) if near is None else near),
+            nodes=nodes_of(self.constraints.free, size),
+            block_size=size,
+        )
+
+    def _on_free(self, block: Array | None) -> Array | None:
+        return None if block is None else np.asfortranarray(block[self.constraints.free])
+
+    def _coupled(self, images: Array, values: Array) -> tuple[Array, Array]:
+        """``Tᴴ images`` and ``Gᴴ images``."""
+        return self.constraints.restrict(images), blocks.inner(self.dofs.comm, values, images)
+
+    def _levels(self, values: Array) -> Levels:
+        ones, diagonal = modes.constants(self.dofs), self.product.diagonal(self.dofs.start)
+        images = self.dofs.multiply(self.product, ones)
+        images = images @ orthonormalizer(self.dofs.comm, ones, images, diagonal)
+        return Levels(*self._coupled(images, values))
+
+    def _output(self, functional: Functional, gammas: list[Monomial], values: Array) -> Output:
         """``cᵀ u = (Tᵀ c)ᵀ x + cᵀ g``."""
-        terms = self._nonzero(terms) or {ONE: np.zeros(self.dofs.owned)}
-        constants: Affine = {}
+        terms = dict(functional[Kind.LINEAR])
+        constants = dict(functional.get(Kind.CONSTANT, {}))
         table = blocks.total(self.dofs.comm, self._block(terms).T @ values)
-        for phi, row in zip(list(terms), table, strict=True):
+        for phi, row in zip(terms, table, strict=True):
             for gamma, constant in zip(gammas, row, strict=True):
                 if constant != 0:
                     add_term(constants, phi * gamma, constant)
-                    terms.setdefault(phi * gamma, np.zeros(self.dofs.owned))
+        for phi in constants or [ONE] * (not terms):
+            terms.setdefault(phi, np.zeros(self.dofs.owned))
         return Output(
             self._coefficients(terms),
             self.constraints.restrict(self._block(terms)),
             np.array([constants.get(phi, 0) for phi in terms], blocks.SCALAR),
+            quadratic=self._quadratic(functional, gammas, values),
         )
+
+    def _quadratic(
+        self, functional: Functional, gammas: list[Monomial], values: Array
+    ) -> Quadratic | None:
+        matrices, vectors = (functional.get(k, {}) for k in (Kind.QUADRATIC, Kind.CONJUGATED))
+        nothing, terms = scipy.sparse.csr_array(self.product.shape), {}
+        for psi in sorted({*matrices, *vectors}):
+            rows = matrices.get(psi, nothing)
+            images = self.dofs.multiply(rows, values)
+            if psi in vectors:
+                images[:, gammas.index(ONE)] += vectors[psi]
+            right, corner = self._coupled(images, values)
+            left = blocks.total(self.dofs.comm, rows.T @ values.conj()).conj()
+            left = self.constraints.restrict(left[self.dofs.start :][: self.dofs.owned])
+            terms[psi] = QuadraticTerm(self.constraints.eliminate(rows), right, left, corner)
+        if not terms:
+            return None
+        return Quadratic(self._coefficients(terms), tuple(terms.values()), real=False)
 
     def _nonzero(self, terms: Affine) -> Affine:
         """The terms that are not zero on every rank, in an order that their coefficients fix."""
-        counts = np.array([(term != 0).sum() for term in terms.values()], np.int64)
+        entries = (x.data if scipy.sparse.issparse(x) else x for x in terms.values())
+        counts = np.array([np.count_nonzero(each) for each in entries], np.int64)
         present = dict(zip(terms, blocks.total(self.dofs.comm, counts), strict=True))
         return {key: terms[key] for key in sorted(terms) if present[key]}
 
@@ -117,37 +170,3 @@ class System:
 
     def _coefficients(self, terms: Affine) -> Coefficients:
         return Coefficients(map(str, terms), self.parameters)
-
-    def departure(self, problem: Problem, values: Array, options: Options | None) -> float:
-        """The largest relative distance from ``problem``'s solution to that of the forms."""
-        with blas_threads(), FactorPool(problem.operator, petsc_options=options) as pool:
-            return max(self._departure(problem, value, pool) for value in values)
-
-    def _departure(self, problem: Problem, value: Array, pool: FactorPool) -> float:
-        """To first order the distance is a solve with the true residual: one factorization."""
-        assert isinstance(problem.space, FormSpace)
-
-        def exact(part: Decomposition) -> Array:
-            return sum(part.exact(value), np.zeros(self.dofs.owned))[:, None]
-
-        free = pool.solve(value[None], problem.rhs.at(value[None]), keep=1)
-        boundary = self.constraints.spread(exact(self.boundary))
-        solution = self.constraints.prolong(free) + boundary
-        first, *others = self.operator.exact(value)
-        residual = exact(self.load) - self.multiply(sum(others, first), solution)
-        given = [self.constraints.restrict(residual)]
-        [(_, correction)] = pool.apply(pool.factors, given, converged=True)
-        pool.release()
-        step = self.constraints.prolong(correction)
-        change = step + boundary - problem.space.boundary.at(value[None])
-        both = np.hstack([change, solution + step])
-        squares = blocks.column_inner(self.dofs.comm, both, self.multiply(self.product, both))
-        distance, size = np.sqrt(abs(squares))
-        return float(distance / max(size, distance)) if distance else 0.0
-
-    def multiply(self, rows: scipy.sparse.csr_array, block: Array) -> Array:
-        """The product with a matrix on all dofs, of which these are the owned rows."""
-        matrix = blocks.from_owned_rows(self.dofs.comm, rows)
-        result = blocks.multiply(matrix, block)
-        matrix.destroy()
-        return result

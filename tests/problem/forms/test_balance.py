@@ -64,8 +64,6 @@ def test_outputs_that_cannot_be_meant():
     case = coupled(1, 1)
     W = case.L.arguments()[0].ufl_function_space()
     T = ufl.TrialFunctions(W)[1]
-    with pytest.raises(fx.Error, match="constant part"):
-        case.problem(outputs={"loss": (T - 300) * ds})
     with pytest.raises(fx.Error, match="in place of the solution"):
         case.problem(outputs={"mean": fem.Function(W)[2] * dx})
     with pytest.warns(UserWarning, match="'nothing' is always zero"):

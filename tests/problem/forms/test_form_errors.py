@@ -79,7 +79,7 @@ MISTAKES = {
         "L": inner(s.mu * (1 / constant(s.domain, 0)), s.v) * dx
     },
     "right-hand side holds NaN": lambda s: {"L": inner(s.nan, s.v) * dx},
-    "extra 'complex'": lambda s: {"a": 1j * s.a},
+    "extra 'complex'": lambda s: {"L": inner(ufl.exp(1j * s.g), s.v) * dx},
     "default_scalar_type": lambda s: {"L": inner(fem.Constant(s.domain, np.float32(1)), s.v) * dx},
     "bare UFL Constant": lambda s: {"L": inner(ufl.Constant(s.domain), s.v) * dx},
     "interpolation_tol must be": lambda s: {"interpolation_tol": 0},

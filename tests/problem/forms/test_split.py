@@ -94,7 +94,7 @@ def test_random_forms_equal_direct_assembly(square, seed):
     forms = RandomForms(seed, domain, V)
     case = Case(forms.form(u, v), inner(1, v) * dx, [], forms.parameters)
     problem = case.problem()
-    assert problem.notes == ()
+    assert not any("interpolated" in note for note in problem.notes)
     outside = dict.fromkeys("pqrst", 2.5)
     for point in [*random_points(problem, 4), outside]:
         assert case.assembly_error(problem, point) < 1e-12

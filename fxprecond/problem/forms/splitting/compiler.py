@@ -14,7 +14,9 @@ import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem, la, mesh
+from petsc4py import PETSc
+from ufl.algorithms.compute_form_data import preprocess_form
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import collective
@@ -31,6 +33,9 @@ from fxprecond.problem.forms.splitting.splitter import (
     too_many_terms,
 )
 from fxprecond.problem.forms.unknowns.dofs import Dofs
+
+#: With this many cells, it pays to assemble a term on its own subdomains alone.
+_MANY_CELLS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +96,27 @@ class Compiler:
         )
         return [family for family in made if family is not None]
 
+    def multiples(self, vectors: Iterable[tuple[Expr, Array]]) -> list[Family]:
+        """The families of vectors on the owned dofs, each with a scalar of Constants."""
+
+        def family(terms: Terms, vector: Array) -> Family:
+            numbers = np.array([complex(number) for number in terms.values()])
+            numbers = numbers if blocks.IS_COMPLEX else numbers.real
+            regions: dict[Key, list[Region]] = {key: [] for key in terms}
+            return Family(regions, lambda weights: (weights @ numbers) * vector, np.asarray)
+
+        with collective(self.dofs.comm):
+            split = [(self.splitter(preprocess_form(x, blocks.IS_COMPLEX)), b) for x, b in vectors]
+        return [family(terms, vector) for terms, vector in split if terms]
+
     def matrix(self, found: Blocks) -> scipy.sparse.csr_array:
         """The owned rows of a bilinear form, at the present values of all its Constants."""
         total = scipy.sparse.csr_array((self.dofs.owned, self.dofs.size), dtype=blocks.SCALAR)
         for place, form in found.items():
-            assemble, embed = self._assembler(place, form)
-            total = total + embed(assemble())
+            with ExitStack() as cleanup:
+                compiled = self._compiled(form)
+                assemble, embed = self._assembler(place, compiled, cleanup)
+                total = total + embed(assemble(compiled))
         return total
 
     def _family(
@@ -110,7 +130,10 @@ class Compiler:
         if not selector.keys:
             return None
         weighted = [each.reconstruct(selector.weighted(terms)) for each, terms in split if terms]
-        assemble, embed = self._assembler(place, ufl.Form(weighted))
+        compiled = self._compiled(ufl.Form(weighted))
+        assemble, embed = self._assembler(place, compiled, self._cleanup)
+        topology = integrals[0].ufl_domain().ufl_cargo().topology
+        is_large = topology.index_map(topology.dim).size_global >= _MANY_CELLS
         regions: dict[Key, list[Region]] = {key: [] for key in selector.keys}
         for integral, terms in split:
             if mixed := [key for key in terms if key.factors]:
@@ -120,23 +143,37 @@ class Compiler:
 
         def evaluate(weights: Array) -> Array:
             selector.weights.value = weights
-            return assemble()
+            used = {key for key, weight in zip(selector.keys, weights, strict=True) if weight}
+            needed = [each for each, terms in split if used.intersection(terms)]
+            if is_large and (fewer := _on_subdomains(weighted, needed)):
+                return assemble(self._compiled(fewer))
+            return assemble(compiled)
 
         return Family(regions, evaluate, embed)
 
-    def _assembler(
-        self, place: Sequence[int], form: ufl.Form
-    ) -> tuple[Callable[[], Array], Callable[[Array], Any]]:
+    def _compiled(self, form: ufl.Form) -> fem.Form:
         with collective(self.dofs.comm):
-            compiled = fem.form(form, **self.options)
-        if len(place) == 1:
-            return lambda: _vector(compiled), lambda owned: self.dofs.vector(place[0], owned)
-        matrix = dolfinx.fem.petsc.create_matrix(compiled)
-        self._cleanup.callback(matrix.destroy)
+            return fem.form(form, **self.options)
 
-        def assemble() -> Array:
+    def _assembler(
+        self, place: Sequence[int], form: fem.Form, cleanup: ExitStack
+    ) -> tuple[Callable[[fem.Form], Array], Callable[[Array], Any]]:
+        """Functions that give the entries of this form or of a part of it, and that embed them."""
+        if not place:
+            return lambda part: blocks.total(self.dofs.comm, _scalar(part)), np.asarray
+        if len(place) == 1:
+            return _vector, lambda owned: self.dofs.vector(place[0], owned)
+        matrix: PETSc.Mat = dolfinx.fem.petsc.create_matrix(form)
+        cleanup.callback(matrix.destroy)
+        is_filled = False
+
+        def assemble(part: fem.Form) -> Array:
+            nonlocal is_filled
+            if not is_filled and part is not form:
+                return assemble(form)  # PETSc drops the places that a first assembly leaves out
+            is_filled = True
             matrix.zeroEntries()
-            dolfinx.fem.petsc.assemble_matrix(matrix, compiled)  # type: ignore[arg-type]
+            dolfinx.fem.petsc.assemble_matrix(matrix, part)  # type: ignore[arg-type]
             matrix.assemble()
             return matrix.getValuesCSR()[2]
 
@@ -146,6 +183,33 @@ class Compiler:
             return self.dofs.matrix(place[0], place[1], rows)
 
         return assemble, embed
+
+
+def _on_subdomains(
+    integrals: Sequence[ufl.Integral], needed: Sequence[ufl.Integral]
+) -> ufl.Form | None:
+    """The same form, and so the same code, with no cells in the subdomains that are not needed."""
+
+    def tags_of(some: Sequence[ufl.Integral]) -> set[int]:
+        cells = (each.subdomain_id() for each in some if each.integral_type() == "cell")
+        return {tag for tags in cells if tags != "everywhere" for tag in tags}
+
+    data = next((i.subdomain_data() for i in integrals if i.integral_type() == "cell"), None)
+    tags, wanted = tags_of(integrals), tags_of(needed)
+    if not isinstance(data, mesh.MeshTags) or tags == wanted:
+        return None
+    found = fem.forms.get_integration_domains(fem.IntegralType.cell, data, sorted(tags))
+    fewer = [(tag, cells if tag in wanted else cells[:0]) for tag, cells in found]
+    return ufl.Form(
+        [
+            i.reconstruct(subdomain_data=fewer) if i.integral_type() == "cell" else i
+            for i in integrals
+        ]
+    )
+
+
+def _scalar(form: fem.Form) -> Array:
+    return np.array([fem.assemble_scalar(form)], blocks.SCALAR)
 
 
 def _vector(form: fem.Form) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ufl.algorithms.analysis import extract_type
 
+from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
@@ -15,6 +16,7 @@ from fxprecond.problem.forms.interpolation.nonaffine import Factor
 from fxprecond.problem.forms.interpolation.sampling import Region
 from fxprecond.problem.forms.splitting.coefficient_text import Monomial
 from fxprecond.problem.forms.splitting.compiler import Compiler, Family
+from fxprecond.problem.forms.splitting.imaginary import UNIT
 from fxprecond.problem.forms.splitting.parameter_constants import Symbol
 from fxprecond.problem.forms.splitting.scalar_tree import Expr
 from fxprecond.problem.forms.splitting.splitter import MAX_TERMS, Key, too_many_terms
@@ -51,7 +53,8 @@ class Decomposition:
             for key in (key for key in family.regions if key.factors):
                 regions.setdefault(key.factors, {}).update(dict.fromkeys(family.regions[key]))
                 names = {s.name for factor in key.factors for s in extract_type(factor, Symbol)}
-                inside, outside = key.coefficient.apart(set(self._symbols.parameters.names) - names)
+                others = {*self._symbols.parameters.names, UNIT} - names
+                inside, outside = key.coefficient.apart(others)
                 self._groups.setdefault(_Group(frozenset(names), outside), {})[key] = inside
         self._factors = {
             factors: Factor(
@@ -117,7 +120,10 @@ class Decomposition:
         table, results = Coefficients(weights, self._symbols.parameters)(values), []
         for value, row in zip(values, table, strict=True):
             self._symbols.set(value)
-            results.append(family.evaluate(row))
+            if blocks.is_foreign(row):
+                results.append(family.evaluate(row.real) + 1j * family.evaluate(row.imag))
+            else:
+                results.append(family.evaluate(row))
         return results
 
 

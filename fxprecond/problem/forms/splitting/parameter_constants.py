@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.parameters import Parameter, Parameters
+from fxprecond.problem.forms.splitting.regions import Regions, check_regions
 
 
 class Symbol(fem.Constant):
@@ -29,6 +30,7 @@ class Symbols:
         parameters: The distinct parameters, in the order given.
         entries: For each of the user's Constants, an array of its shape with a ``Symbol`` or a
             number in each place.
+        regions: For each Function with ``fx.Regions``, its tags, and such an array for each.
     """
 
     def __init__(self, given: Any) -> None:
@@ -38,40 +40,67 @@ class Symbols:
                 f"{{nu: fx.Parameter('nu', 0.1, 1)}}; got {type(given).__name__}."
             )
         self._symbols: dict[Parameter, Symbol] = {}
-        self.entries = {constant: self._bind(constant, given[constant]) for constant in given}
+        self.entries: dict[fem.Constant, Array] = {}
+        self.regions: dict[fem.Function, tuple[mesh.MeshTags, dict[int, Array]]] = {}
+        for key, item in given.items():
+            if isinstance(item, Regions):
+                check_regions(key, item)
+                values = {int(tag): self._bind(key, x) for tag, x in item.values.items()}
+                self.regions[key] = item.tags, values
+            elif isinstance(key, fem.Constant):
+                self.entries[key] = self._bind(key, item)
+            elif isinstance(key, fem.Function):
+                raise Error(
+                    "A key of parameters is a Function. Map a DG0 Function of material values to "
+                    "fx.Regions(cell_tags, {tag: fx.Parameter(name, low, high)}). To scale any "
+                    "other, multiply it by a Constant in the forms."
+                )
+            else:
+                raise Error(
+                    f"A key of parameters is a {type(key).__name__}. Each key must be a whole "
+                    "fem.Constant of the forms; a vector Constant maps to a list of fx.Parameter."
+                )
         self.parameters = Parameters(self._symbols)
         self.set(self.parameters.draw(1, 0)[0])
 
-    def _bind(self, constant: Any, given: Any) -> Array:
-        if not isinstance(constant, fem.Constant):
+    def _bind(self, key: fem.Constant | fem.Function, given: Any) -> Array:
+        entries, kind = np.array(given, dtype=object), type(key).__name__
+        is_range = entries.shape == (2,) != key.ufl_shape and not any(
+            isinstance(entry, Parameter) for entry in entries
+        )
+        if is_range or not all(isinstance(x, Parameter | numbers.Number) for x in entries.flat):
             raise Error(
-                f"A key of parameters is a {type(constant).__name__}. Each key must be a whole "
-                "fem.Constant of the forms; a vector Constant maps to a list of fx.Parameter."
+                f"parameters maps a {kind} to {given!r}. Give an fx.Parameter(name, low, high), "
+                f"or for a vector or tensor {kind} a list of them with the {kind}'s shape."
             )
-        entries = np.array(given, dtype=object)
-        if not all(isinstance(entry, Parameter | numbers.Number) for entry in entries.flat):
+        if entries.shape != key.ufl_shape:
             raise Error(
-                f"parameters maps a Constant to {given!r}. Give an fx.Parameter(name, low, high), "
-                "or for a vector or tensor Constant a list of them with the Constant's shape."
-            )
-        if entries.shape != constant.ufl_shape:
-            raise Error(
-                f"A Constant of shape {constant.ufl_shape} is mapped to parameters of shape "
+                f"A {kind} of shape {key.ufl_shape} is mapped to parameters of shape "
                 f"{entries.shape}. Give each component an fx.Parameter, or a number to fix it."
             )
+        domain = (key.function_space if isinstance(key, fem.Function) else key).ufl_domain()
         for place, entry in np.ndenumerate(entries):
             if isinstance(entry, Parameter):
-                symbol = Symbol(constant.ufl_domain(), entry.name)
+                symbol = Symbol(domain, entry.name)
                 entries[place] = self._symbols.setdefault(entry, symbol)
         return entries
+
+    def __getitem__(self, name: str) -> Symbol:
+        return next(symbol for symbol in self._symbols.values() if symbol.name == name)
 
     def set(self, value: Array) -> None:
         """Give the symbols their values at one point ``(parameters,)``."""
         for symbol, number in zip(self._symbols.values(), value, strict=True):
             symbol.value = number
 
-    def check_used(self, used: list[fem.Constant]) -> None:
-        """Refuse a Constant that is not among those ``used``, and used ones that are not finite."""
+    def check_used(self, used: list[fem.Constant | fem.Function]) -> None:
+        """Refuse a key that is not among those ``used``, and used Constants that are not finite."""
+        for function in self.regions:
+            if not any(function is other for other in used):
+                raise Error(
+                    f"The Function {function.name!r} has fx.Regions, but is not in the forms or "
+                    "outputs. Build them from that very Function, not from one computed from it."
+                )
         for constant, entries in self.entries.items():
             if not any(constant is other for other in used):
                 names = ", ".join(e.name for e in entries.flat if isinstance(e, Symbol))
@@ -80,7 +109,7 @@ class Symbols:
                     "or boundary conditions. Build them from that very Constant, not from its "
                     "value. If it was interpolated into boundary data, give boundary_values=."
                 )
-        for constant in used:
+        for constant in (item for item in used if isinstance(item, fem.Constant)):
             if constant not in self.entries and not np.isfinite(constant.value).all():
                 raise Error(
                     f"A Constant in the forms has the value {constant.value}. Give it a finite "

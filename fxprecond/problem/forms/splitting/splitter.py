@@ -1,7 +1,7 @@
 """The affine terms of a scalar expression: Σ coefficient(ξ) · [factors(x, ξ)] · field(x)."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -17,8 +17,11 @@ from fxprecond.problem.forms.splitting.coefficient_text import (
     quoted,
     sum_text,
 )
+from fxprecond.problem.forms.splitting.imaginary import holds_unit
 from fxprecond.problem.forms.splitting.parameter_constants import Symbols
+from fxprecond.problem.forms.splitting.regions import Materials
 from fxprecond.problem.forms.splitting.scalar_tree import Expr, Holds, Scalars
+from fxprecond.problem.problem import require_complex
 
 MAX_TERMS = 1000
 #: Expanding a higher power of a sum would lose digits to cancellation.
@@ -43,15 +46,24 @@ def too_many_terms(subject: str) -> Error:
 
 
 class Splitter:
-    """Finds terms symbolically, so that they hold outside the parameters' ranges too."""
+    """Finds terms symbolically, so that they hold outside the parameters' ranges too.
+
+    Making one is collective.
+    """
 
     def __init__(self, symbols: Symbols) -> None:
         self.symbols = symbols
         self.scalars = Scalars(symbols.entries)
         self._done: dict[Expr, Terms] = {}
+        by_mesh: dict[int, dict[Expr, Any]] = {}
+        for function, regions in symbols.regions.items():
+            by_mesh.setdefault(id(function.function_space.mesh), {})[function] = regions
+        self._materials = [Materials(some) for some in by_mesh.values()]
 
     def __call__(self, expr: Expr, component: tuple[int, ...] = ()) -> Terms:
         """The terms of one component of an expression that has no derivative left to expand."""
+        for materials in self._materials:
+            expr = materials.expanded(expr)
         return self._factored(self._terms(self.scalars(expr, component)))
 
     def _terms(self, expr: Expr) -> Terms:
@@ -102,6 +114,8 @@ class Splitter:
 
     def _opaque(self, expr: Expr) -> Terms:
         if Holds.FIELD in self.scalars.holds(expr):
+            if holds_unit(expr):
+                require_complex(f"{quoted(expr, self.scalars)}, which varies in space,")
             # With its indices renumbered, a factor is recognised in other integrals and forms.
             return {Key(ONE, (renumber_indices(expr),)): ufl.as_ufl(1.0)}
         return {Key(Monomial.of(formula(expr, self.scalars))): ufl.as_ufl(1.0)}

@@ -62,7 +62,7 @@ def _sizes(
     values = problem.parameters.draw(_POINTS, 0, Stream.START)
     loads = problem.rhs.at(values)
     with blas_threads(), FactorPool(problem.operator, petsc_options=options) as pool:
-        free, changes = np.empty((2, *loads.shape), blocks.SCALAR)
+        free, changes = np.empty((2, *loads.shape), problem.dtype)
         for j, value in enumerate(values[:, None]):
             free[:, [j]] = pool.solve(value, loads[:, [j]], keep=1)
             residual = loads[:, [j]] - problem.operator.apply(value, free[:, [j]])
@@ -70,6 +70,6 @@ def _sizes(
             pool.release()
     whole = system.constraints.prolong(np.hstack([free, changes]))
     whole[:, :_POINTS] += problem.space.boundary.at(values)
-    squares = masks.T @ (whole.conj() * system.multiply(system.product, whole)).real
+    squares = masks.T @ (whole.conj() * system.dofs.multiply(system.product, whole)).real
     sizes, noise = np.hsplit(np.sqrt(abs(blocks.total(problem.comm, squares))), 2)
     return sizes, noise

@@ -26,7 +26,7 @@ class Constraints:
     """
 
     def __init__(self, dofs: Dofs, fixed: Array, periodic: Sequence[Periodic]) -> None:
-        self._dofs = dofs
+        self._dofs, self._has_ties = dofs, bool(periodic)
         rows = np.arange(dofs.owned) + dofs.start
         sources = rows.copy()
         if periodic:
@@ -61,16 +61,19 @@ class Constraints:
         """``Tᴴ block``."""
         return blocks.multiply(self.prolongation, block, adjoint=True)
 
-    def eliminate(self, rows: scipy.sparse.csr_array, values: Array) -> tuple[PETSc.Mat, Array]:
-        """``Tᴴ A T`` and ``A values``, for the matrix A with these owned rows."""
-        whole = blocks.from_owned_rows(self._dofs.comm, rows)
+    def eliminate(self, rows: scipy.sparse.csr_array) -> PETSc.Mat:
+        """``Tᴴ A T``, for the matrix A with these owned rows."""
+        comm = self._dofs.comm
+        if not self._has_ties:
+            columns = np.concatenate(comm.allgather(self.free + self._dofs.start))
+            return blocks.from_owned_rows(comm, rows[self.free][:, columns])
+        whole = blocks.from_owned_rows(comm, rows)
         product = whole.ptap(self.prolongation)
         # A copy, which does not keep A and PETSc's work arrays alive.
-        reduced = blocks.from_owned_rows(self._dofs.comm, blocks.owned_rows(product))
-        images = blocks.multiply(whole, values)
+        reduced = blocks.from_owned_rows(comm, blocks.owned_rows(product))
         product.destroy()
         whole.destroy()
-        return reduced, images
+        return reduced
 
 
 def _sources(dofs: Dofs, fixed: Array, pairs: Array) -> tuple[Array, Array]:

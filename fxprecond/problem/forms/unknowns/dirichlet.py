@@ -67,7 +67,7 @@ class Boundary:
 
     def _add(self, bc: fem.DirichletBC) -> None:
         spaces = self._dofs.spaces
-        found = [i for i, V in enumerate(spaces) if V._cpp_object.contains(bc.function_space)]
+        found = [i for i, V in enumerate(spaces) if V._cpp_object.contains(_cpp(bc.function_space))]
         if not found:
             raise Error(
                 "A Dirichlet condition is on another space than the solution's, so it would do "
@@ -107,14 +107,21 @@ class Boundary:
         return dict(given or {})
 
     def _uses(self, data: fem.Function | fem.Constant) -> bool:
-        return any(condition.bc.g is data._cpp_object for condition in self._conditions)
+        return any(_cpp(condition.bc.g) is data._cpp_object for condition in self._conditions)
 
-    def constants(self, candidates: Sequence[fem.Constant]) -> list[fem.Constant]:
-        """The Constants in the expressions, and those ``candidates`` that are boundary values."""
-        found = [constant for constant in candidates if self._uses(constant)]
+    def data(self, candidates: Sequence[fem.Constant]) -> list[fem.Constant | fem.Function]:
+        """The data in the expressions, and those ``candidates`` that are boundary values."""
+        found: list[Any] = [constant for constant in candidates if self._uses(constant)]
         for expr in self._expressions.values():
-            found += ufl.algorithms.analysis.extract_constants(expr)
+            found += ufl.algorithms.analysis.extract_type(expr, (fem.Constant, fem.Function))
         return found
+
+    @property
+    def frozen(self) -> list[str]:
+        """The names of the conditions' Functions that have no expression."""
+        given = [function._cpp_object for function in self._expressions]
+        values = {id(g): g for g in (_cpp(each.bc.g) for each in reversed(self._conditions))}
+        return [g.name for g in values.values() if hasattr(g, "x") and g not in given]
 
     def families(self, compiler: Compiler) -> list[Family]:
         """The boundary values g(ξ), as a sum of families. Collective."""
@@ -127,13 +134,18 @@ class Boundary:
             return whole
 
         for function, expr in self._expressions.items():
-            if condition.bc.g is function._cpp_object:
+            if _cpp(condition.bc.g) is function._cpp_object:
                 return Family(*_from_expression(condition, function, expr, compiler), embed)
         for constant in compiler.splitter.symbols.entries:
-            if condition.bc.g is constant._cpp_object:
+            if _cpp(condition.bc.g) is constant._cpp_object:
                 return Family(*_from_constant(condition, constant, compiler), embed)
         frozen = condition.local_values()[condition.rows]
         return Family({Key(): []}, lambda weights: weights[0] * frozen, embed)
+
+
+def _cpp(item: Any) -> Any:
+    """A condition gives C++ objects in DOLFINx 0.11, and their Python wrappers after it."""
+    return getattr(item, "_cpp_object", item)
 
 
 type _Parts = tuple[dict[Key, list[Region]], Callable[[Array], Array]]

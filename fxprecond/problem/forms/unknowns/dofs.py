@@ -13,6 +13,7 @@ from dolfinx import fem, la, mesh
 
 from fxprecond.algebra.random_rows import Stream, random_words
 from fxprecond.base.arrays import Array
+from fxprecond.problem.communicators import lasting
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class Dofs:
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
         self.spaces = tuple(spaces)
-        self.comm: MPI.Intracomm = spaces[0].mesh.comm
+        self.comm: MPI.Intracomm = lasting(spaces[0].mesh.comm)
         counts = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
         self._counts = np.array(self.comm.allgather(counts), np.int64)  # (ranks, spaces)
         self._starts = self._counts.cumsum().reshape(self._counts.shape) - self._counts
@@ -49,16 +50,33 @@ class Dofs:
         self, row: int, column: int, owned: scipy.sparse.csr_array
     ) -> scipy.sparse.csr_array:
         """The owned rows of a matrix that is zero outside one block."""
-        entries = owned.tocoo()
-        stored = entries.data != 0
-        ends = self._counts[:, column].cumsum()
-        shifts = self._starts[:, column] - (ends - self._counts[:, column])
-        columns = entries.col[stored]
-        places = (
-            entries.row[stored] + self.slices[row].start,
-            columns + shifts[np.searchsorted(ends, columns, side="right")],
-        )
-        return scipy.sparse.csr_array((entries.data[stored], places), (self.owned, self.size))
+        stored = np.flatnonzero(owned.data)
+        pointers = np.searchsorted(stored, owned.indptr).astype(owned.indptr.dtype)
+        rows = self.slices[row]
+        pointers = np.pad(pointers, (rows.start, self.owned - rows.stop), "edge")
+        parts = (owned.data[stored], self._placed(column, owned.indices[stored]), pointers)
+        return scipy.sparse.csr_array(parts, (self.owned, self.size))
+
+    def _placed(self, block: int, indices: Array) -> Array:
+        """Global indices of one space, as those of the whole vector."""
+        if len(self.spaces) == 1:
+            return indices
+        ends = self._counts[:, block].cumsum()
+        shifts = self._starts[:, block] - (ends - self._counts[:, block])
+        return indices + shifts[np.searchsorted(ends, indices, side="right")]
+
+    def rows(self, block: int, cells: Array) -> Array:
+        """The global rows ``(cells, dofs)`` of one space on each rank's cells. Collective."""
+        layout = self.spaces[block].dofmap
+        local = (layout.list[cells][..., None] * layout.bs + np.arange(layout.bs)).ravel()
+        nodes, components = np.divmod(local, layout.index_map_bs)
+        indices = layout.index_map.local_to_global(nodes.astype(np.int32)) * layout.index_map_bs
+        rows = np.concatenate(self.comm.allgather(self._placed(block, indices + components)))
+        return rows.reshape(-1, layout.list.shape[1] * layout.bs)
+
+    def multiply(self, rows: scipy.sparse.csr_array, block: Array) -> Array:
+        """The product with a matrix on all dofs, of which these are the owned rows. Collective."""
+        return rows @ np.concatenate(self.comm.allgather(block))
 
     @cached_property
     def box(self) -> tuple[Array, float]:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineVector
 from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning, Error
+from fxprecond.problem.forms.unknowns.border import Border
 from fxprecond.problem.forms.unknowns.constraints import Constraints
 from fxprecond.problem.forms.unknowns.dofs import Dofs
+from fxprecond.problem.problem import Surplus
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class FormSpace:
     boundary: AffineVector  # g(ξ), on all dofs
     is_blocked: bool
     is_interpolated: bool
+    border: Border
 
     @property
     def function_space(self) -> fem.FunctionSpace | list[fem.FunctionSpace]:
@@ -53,13 +55,27 @@ class FormSpace:
         functions = []
         for index, (V, rows) in enumerate(zip(self.dofs.spaces, self.dofs.slices, strict=True)):
             name = f"u{index}" if self.is_blocked else "u"
-            function = fem.Function(V, name=name, dtype=blocks.SCALAR)
+            function = fem.Function(V, name=name, dtype=whole.dtype)
             function.x.array[: rows.stop - rows.start] = whole[rows, 0]
             function.x.scatter_forward()
             functions.append(function)
         return functions if self.is_blocked else functions[0]
 
     def restrict(self, solution: Any) -> Array:
+        return self._owned(solution)[self.constraints.free]
+
+    def surplus(self, solution: Any, free: Array, error: Array, value: Array) -> Surplus:
+        whole, lifted = self._owned(solution), self.boundary.at(value[None])[:, 0]
+        block = np.column_stack([whole[self.constraints.free], free, error])
+        own, inside, wrong = self.constraints.prolong(block).T
+        breach, inside = whole - own - lifted, inside + lifted
+        return Surplus(
+            self.border.norm_change(wrong, wrong + breach),
+            self.border.norm_change(inside, inside + breach),
+            dict(self.border.output_changes(inside, inside + breach, value)),
+        )
+
+    def _owned(self, solution: Any) -> Array:
         functions = solution if isinstance(solution, Sequence) else [solution]
         with collective(self.dofs.comm):
             if len(functions) != len(self.dofs.spaces) or not all(
@@ -74,7 +90,7 @@ class FormSpace:
             function.x.array[: rows.stop - rows.start]
             for function, rows in zip(functions, self.dofs.slices, strict=True)
         ]
-        return np.concatenate(owned)[self.constraints.free]
+        return np.concatenate(owned)
 
 
 def same_dofs(left: fem.FunctionSpace, right: fem.FunctionSpace) -> bool:

@@ -1,0 +1,60 @@
+"""Complex numbers in forms on the real build, where the imaginary unit acts as a parameter."""
+
+from functools import cache
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+
+from fxprecond.algebra import blocks
+from fxprecond.problem.forms.splitting.parameter_constants import Symbol
+from fxprecond.problem.forms.splitting.scalar_tree import Expr
+from fxprecond.problem.problem import require_complex
+
+UNIT = "1j"
+
+
+def holds_unit(expr: Any) -> bool:
+    return any(symbol.name == UNIT for symbol in extract_type(expr, Symbol))
+
+
+def lowered(expr: Expr) -> Expr:
+    """In index notation, with the conjugates that the real build's own lowering would drop."""
+    return apply_derivatives(apply_algebra_lowering(expr))
+
+
+def with_unit(form: ufl.Form, name: str) -> ufl.Form:
+    """The form with each complex number or Constant as ``re + unit · im``, on the real build."""
+    if blocks.IS_COMPLEX or not any(
+        map(_is_complex, extract_type(form, (classes.ComplexValue, fem.Constant)))
+    ):
+        return form
+    domain = form.integrals()[0].ufl_domain()
+    unit = Symbol(domain, UNIT)
+
+    @cache
+    def rewrite(node: Expr, sign: int) -> Expr:
+        if isinstance(node, classes.ComplexValue):
+            return node.value().real + sign * node.value().imag * unit
+        if _is_complex(node):
+            parts = [fem.Constant(domain, x.copy()) for x in (node.value.real, node.value.imag)]
+            return parts[0] + sign * unit * parts[1]
+        sign = -sign if isinstance(node, classes.Conj) else sign
+        operands = [rewrite(operand, sign) for operand in node.ufl_operands]
+        if all(new is old for new, old in zip(operands, node.ufl_operands, strict=True)):
+            return node
+        if isinstance(node, classes.Real | classes.Imag | classes.Condition):
+            require_complex(f"The operand of a real part or a comparison in {name}")
+        return node._ufl_expr_reconstruct_(*operands)
+
+    return ufl.Form([i.reconstruct(rewrite(lowered(i.integrand()), 1)) for i in form.integrals()])
+
+
+def _is_complex(node: Expr) -> bool:
+    if isinstance(node, fem.Constant):
+        return bool(node.value.imag.any())
+    return isinstance(node, classes.ComplexValue)

@@ -1,0 +1,110 @@
+"""A problem with ``nullspace=``: the user's vectors checked, and the load balanced."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fxprecond.algebra import blocks
+from fxprecond.algebra.affine import AffineVector
+from fxprecond.algebra.collective import collective
+from fxprecond.algebra.nullspace import NullSpace
+from fxprecond.algebra.random_rows import Stream
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
+from fxprecond.problem.levels import orthonormalizer
+from fxprecond.problem.problem import Problem
+
+#: The most that A N may be, beside |A| |N|.
+_NULL = 1e-9
+#: An imbalance up to this share of the load is put down to quadrature or interpolation.
+_BALANCED = 1e-4
+_ROUND_OFF = 1e-12
+
+
+def listed_vectors(given: Any, length: int) -> list[Any]:
+    """The items of a ``nullspace=`` or ``near_nullspace=``. A constant gets this ``length``."""
+    if isinstance(given, PETSc.NullSpace):
+        return [np.ones(length)] * given.hasConstant() + given.getVecs()
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def with_nullspace(problem: Problem, block: Array | None) -> Problem:
+    """The problem whose solution has no part in the span of these free unknowns. Collective."""
+    if block is None:
+        return problem
+    with collective(problem.comm):
+        if not np.isfinite(block).all():
+            raise Error("nullspace holds NaN or infinity. Check the data that make it.")
+    _check_null(problem, block)
+    images = blocks.multiply(problem.product, block)
+    diagonal = problem.product.getDiagonal()
+    mix = orthonormalizer(problem.comm, block, images, diagonal.array_r)
+    diagonal.destroy()
+    if mix.shape[1] < block.shape[1]:
+        raise Error(
+            "The vectors of nullspace are zero or depend on each other, or product= gives them no "
+            "norm. Give each once, and a product that is positive definite, such as the default."
+        )
+    null = NullSpace(np.asfortranarray(block @ mix), np.asfortranarray(images @ mix))
+    share = _imbalance(problem, block)
+    terms = problem.rhs.terms
+    terms = terms - null.duals @ blocks.inner(problem.comm, null.vectors, terms)
+    note = f"removed an imbalance of up to {share:.1e} of the load, along the null space"
+    return replace(
+        problem,
+        operator=replace(problem.operator, nullspace=null),
+        rhs=AffineVector(problem.rhs.coefficients, np.asfortranarray(terms)),
+        notes=problem.notes + (note,) * (share > _NULL),
+    )
+
+
+def _points(problem: Problem, count: int) -> Array:
+    return problem.parameters.draw(count, 0, Stream.START)
+
+
+def _check_null(problem: Problem, block: Array) -> None:
+    comm, operator, values = problem.comm, problem.operator, _points(problem, 8)
+    thetas = operator.coefficients(values)
+    whole = abs(np.concatenate(comm.allgather(block)))
+    squares = [((abs(blocks.owned_rows(term)) @ whole) ** 2).sum(axis=0) for term in operator.terms]
+    sizes = abs(thetas) @ np.sqrt(blocks.total(comm, np.array(squares)))  # (points, vectors)
+    for adjoint in (False, True):
+        images = [blocks.multiply(term, block, adjoint=adjoint) for term in operator.terms]
+        for value, theta, size in zip(values, thetas, sizes, strict=True):
+            image = sum(map(np.multiply, theta.conj() if adjoint else theta, images))
+            shares = blocks.column_norms(comm, np.asarray(image)) / np.where(size > 0, size, 1)
+            if shares.max() <= _NULL:
+                continue
+            found = f"{shares.max():.1e} of its size at {problem.parameters.describe(value)}"
+            if adjoint:
+                raise Error(
+                    f"Vector {shares.argmax()} of nullspace is null for the operator but not for "
+                    f"its adjoint ({found}), so no fixed condition balances the load. Fix one "
+                    "unknown, or add a Lagrange multiplier, in place of nullspace=."
+                )
+            raise Error(
+                f"Vector {shares.argmax()} of nullspace is not in the operator's null space: its "
+                f"image is {found}. Leave it out if a boundary condition or a term holds it."
+            )
+
+
+def _imbalance(problem: Problem, block: Array) -> float:
+    """The largest share of the load that does work on a null vector, if it is small enough."""
+    comm, terms, values = problem.comm, problem.rhs.terms, _points(problem, 200)
+    phi = problem.rhs.coefficients(values)
+    net = abs(phi @ blocks.inner(comm, block, terms).T)  # (points, vectors)
+    gross = blocks.inner(comm, abs(terms), abs(block))
+    noise = np.outer(blocks.column_norms(comm, terms), blocks.column_norms(comm, block))
+    sizes = abs(phi) @ (gross + _ROUND_OFF / _BALANCED * noise)
+    shares = net / np.where(sizes > 0, sizes, 1)
+    point, vector = np.unravel_index(shares.argmax(), shares.shape)
+    if shares.max() > _BALANCED:
+        raise Error(
+            f"The load is not balanced, so there is no solution: on vector {vector} of nullspace "
+            f"it gives {net[point, vector]:.3g}, which is {shares.max():.1e} of its size, at "
+            f"{problem.parameters.describe(values[point])}. Make the sources, forces and "
+            "boundary fluxes cancel, for example by subtracting the source's mean."
+        )
+    return float(shares.max())
