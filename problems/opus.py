@@ -16,6 +16,8 @@ the components those cells are interface elements of zero thickness, across whic
 jumps; elsewhere the two sides of the layer are tied together.
 """
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -29,6 +31,8 @@ AMBIENT = 300.0
 HEIGHT, BOARD_WIDTH, COMPONENT_WIDTH, WIDEST_GAP = 0.13, 0.002, 0.002, 0.05
 COMPONENT_SPANS = ((0.02, 0.04), (0.07, 0.09))
 KAPPA_BOARD, KAPPA_AIR, HEAT_CAPACITY_AIR, SOURCE = 0.2, 0.03, 1100.0, 1e6
+#: In J/(m³ K). The benchmark is steady: we chose these, near glass epoxy's and silicon's.
+HEAT_CAPACITY_BOARD, HEAT_CAPACITY_COMPONENT = 2.0e6, 1.6e6
 
 LAYER = 1e-6  # its width in the mesh, which has no effect on the solution
 CHANNEL_START, CHANNEL_END = BOARD_WIDTH + COMPONENT_WIDTH, BOARD_WIDTH + WIDEST_GAP
@@ -36,10 +40,15 @@ CHANNEL_WIDTH = CHANNEL_END - CHANNEL_START
 BOARD, LOWER, UPPER, STILL_AIR, CHANNEL, CONTACT, CLOSED = range(1, 8)
 
 
-def build(size: int = 20, *, comm: MPI.Intracomm | None = None) -> fx.Problem:
+def build(
+    size: int = 20, *, in_time: bool = False, comm: MPI.Intracomm | None = None
+) -> fx.Problem:
     """The problem with ``size`` cells to a centimetre of the board, and about 70 size² unknowns.
 
     The default gives 28,162, as in the paper; 4 gives about 1,100.
+
+    ``in_time`` adds heat capacities, and makes the sources of the ``lower`` and the ``upper``
+    component inputs: 1 is the benchmark's power.
     """
     if not isinstance(size, int | np.integer) or size < 1:
         raise fx.Error(f"size must be a whole number, 1 or more; it is {size!r}.")
@@ -65,6 +74,17 @@ def build(size: int = 20, *, comm: MPI.Intracomm | None = None) -> fx.Problem:
         + r * LAYER * along_x * dx(CONTACT)  # r ∫ [u][v] dy, since [u] = LAYER ∂u/∂x
     )
     L = ufl.inner(SOURCE, v) * dx((LOWER, UPPER))
+    transient: dict[str, Any] = {}
+    if in_time:
+        lower, upper = (fem.Constant(domain, default_scalar_type(1)) for _ in range(2))
+        L = ufl.inner(SOURCE * lower, v) * dx(LOWER) + ufl.inner(SOURCE * upper, v) * dx(UPPER)
+        m = (
+            HEAT_CAPACITY_BOARD * ufl.inner(u, v) * dx(BOARD)
+            + HEAT_CAPACITY_COMPONENT * ufl.inner(u, v) * dx((LOWER, UPPER))
+            + HEAT_CAPACITY_AIR * ufl.inner(u, v) * dx(STILL_AIR)
+            + HEAT_CAPACITY_AIR * ufl.inner(u, upwinded) * stretch * dx(CHANNEL)
+        )
+        transient = {"time_derivatives": {1: m}, "inputs": {lower: "lower", upper: "upper"}}
 
     inlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], 0))
     bcs: list[fem.DirichletBC | fx.Periodic] = [
@@ -92,6 +112,7 @@ def build(size: int = 20, *, comm: MPI.Intracomm | None = None) -> fx.Problem:
         },
         product=(along_x + along_y + ufl.inner(u, v))
         * dx((BOARD, LOWER, UPPER, STILL_AIR, CHANNEL)),
+        **transient,
     )
 
 

@@ -63,9 +63,11 @@ class Parameters:
     Inside the library, points are *values*: an array ``(points, parameters)``.
     """
 
-    def __init__(self, parameters: Iterable[Parameter]) -> None:
+    def __init__(self, parameters: Iterable[Parameter], *, may_be_empty: bool = False) -> None:
         self._items = tuple(parameters) if isinstance(parameters, Iterable) else ()
-        if not self._items or not all(isinstance(p, Parameter) for p in self._items):
+        if not (self._items or may_be_empty) or not all(
+            isinstance(p, Parameter) for p in self._items
+        ):
             raise Error("parameters must list at least one fx.Parameter(name, low, high).")
         self.names = tuple(p.name for p in self._items)
         for name in self.names:
@@ -73,7 +75,7 @@ class Parameters:
                 raise Error(f"Two parameters are named {name!r}. Give each its own name.")
         self._low = np.array([p.low for p in self._items])
         self._high = np.array([p.high for p in self._items])
-        self._log = np.array([p.scale == "log" for p in self._items])
+        self._log = np.array([p.scale == "log" for p in self._items], bool)
         slack = 1e-12 * np.where(self._log, 0, self._high - self._low)
         self._floor = self._low - slack - 1e-12 * abs(self._low)
         self._ceiling = self._high + slack + 1e-12 * abs(self._high)
@@ -140,7 +142,7 @@ class Parameters:
         if not hasattr(points, "keys"):
             raise Error(
                 "Points are a mapping from parameter name to a number or a 1-D array, such as "
-                f"{{{self.names[0]!r}: {self._low[0]:g}}}; got {type(points).__name__}."
+                f"{ {p.name: p.low for p in self._items[:1]} }; got {type(points).__name__}."
             )
         for name in points:
             if not isinstance(name, str):

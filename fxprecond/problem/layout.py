@@ -1,5 +1,6 @@
 """The rows that a rank owns, cut from NumPy, SciPy or PETSc data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,6 +74,17 @@ class Layout:
                 self.start : self.stop
             ]
         return (table.toarray() if scipy.sparse.issparse(table) else table).astype(blocks.SCALAR)
+
+
+def pairs_in(given: Any) -> list[tuple[Any, Any]]:
+    """(coefficient, data) pairs from such pairs, or from lone data."""
+    if isinstance(given, Sequence) and len(given) == 2 and isinstance(given[0], str):
+        return [(given[0], given[1])]
+    if isinstance(given, Sequence) and all(
+        isinstance(item, Sequence) and len(item) == 2 and not np.isscalar(item[1]) for item in given
+    ):
+        return [(str(coefficient), data) for coefficient, data in given]
+    return [("1", given)]
 
 
 def numeric(data: Any, subject: str) -> Any:

@@ -1,7 +1,8 @@
 """A problem from matrices that were assembled elsewhere."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -18,11 +19,13 @@ from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameter, Parameters
 from fxprecond.problem.communicators import lasting
-from fxprecond.problem.layout import Layout, nodes_of
+from fxprecond.problem.layout import Layout, nodes_of, pairs_in
 from fxprecond.problem.levels import Levels, orthonormalizer
 from fxprecond.problem.outputs import Output, Quadratic, QuadraticTerm
 from fxprecond.problem.problem import Problem, Surplus, no_lift, with_real_outputs
 from fxprecond.problem.singular import listed_vectors, with_nullspace
+from fxprecond.problem.time.matrices_in_time import matrices_in_time
+from fxprecond.problem.time.variables import InTime
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,9 @@ def from_matrices(
     outputs: Mapping[str, Any] | None = None,
     nullspace: Any = None,
     near_nullspace: Any = None,
+    time_derivatives: Mapping[int, Any] | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    initial: Any = None,
     comm: MPI.Intracomm | None = None,
 ) -> Problem:
     """The problem ``Σ_k θ_k(ξ) A_k u = Σ_j φ_j(ξ) b_j``, with outputs ``y = c u``. Collective.
@@ -83,17 +89,29 @@ def from_matrices(
             right-hand side must be balanced.
         near_nullspace: Likewise, vectors of little energy, such as rigid motions, for multigrid.
             Default: that of a PETSc operator.
+        time_derivatives: For a problem in time, the matrix or pairs of u' and u'': ``{1: M}`` or
+            ``{1: C, 2: M}``. ``rhs`` is then a constant load, or None.
+        inputs: For each signal's name, its load: a vector or pairs. A matrix with a column for
+            each of several signals gives the names ``u[0]``, ``u[1]`` and so on.
+        initial: The start: a number, a vector or pairs; ``{0: u0, 1: v0}`` with a velocity; or
+            ``"steady"``, for the steady state of the first inputs. Default: zero.
         comm: The ranks that share the problem. Default: those of the PETSc data, or all.
     """
-    first = next((term for _, term in _pairs(operator) if isinstance(term, PETSc.Mat)), None)
+    first = next((term for _, term in pairs_in(operator) if isinstance(term, PETSc.Mat)), None)
     if comm is None:
         comm = MPI.COMM_WORLD if first is None else first.comm.tompi4py()
     comm = lasting(comm)
+    if not (time_derivatives is inputs is initial is None):
+        stationary = partial(
+            from_matrices, product=product, outputs=outputs, near_nullspace=near_nullspace
+        )
+        in_time = InTime(time_derivatives, inputs, initial, nullspace)
+        return matrices_in_time(stationary, operator, rhs, parameters, in_time, comm)
     with collective(comm):
         space = Parameters(parameters)
         if not isinstance(outputs, Mapping | None):
             raise Error("outputs must map each name to its vector, such as {'y': c}.")
-        if not _pairs(operator) or not _pairs(rhs):
+        if not pairs_in(operator) or not pairs_in(rhs):
             raise Error("operator and rhs each need at least one (coefficient, data) pair.")
         layout = Layout.of(comm, _real_pairs(operator)[0][1] if first is None else first)
     check_same(comm, "matrices", layout.size)
@@ -146,21 +164,10 @@ def from_matrices(
     return with_nullspace(with_real_outputs(problem), null)
 
 
-def _pairs(given: Any) -> list[tuple[Any, Any]]:
-    """(coefficient, data) pairs from such pairs, or from lone data."""
-    if isinstance(given, Sequence) and len(given) == 2 and isinstance(given[0], str):
-        return [(given[0], given[1])]
-    if isinstance(given, Sequence) and all(
-        isinstance(item, Sequence) and len(item) == 2 and not np.isscalar(item[1]) for item in given
-    ):
-        return [(str(coefficient), data) for coefficient, data in given]
-    return [("1", given)]
-
-
 def _real_pairs(given: Any) -> list[tuple[str, Any]]:
-    """``_pairs``, in which complex data make two real terms if PETSc is real."""
+    """``pairs_in``, in which complex data make two real terms if PETSc is real."""
     pairs = []
-    for text, data in _pairs(given):
+    for text, data in pairs_in(given):
         if isinstance(data, PETSc.Mat | PETSc.Vec):
             pairs.append((text, data))
             continue

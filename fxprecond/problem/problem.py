@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -93,6 +93,7 @@ class Problem:
     levels: Levels
     notes: tuple[str, ...] = ()
     interpolation_error: float = 0.0
+    is_transient: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         named: dict[str, Any] = {"norm's matrix": self.product.norm()}
@@ -148,6 +149,10 @@ class Problem:
         free = self.space.restrict(solution)[:, None]
         outputs = self.output_values(free, self.value_of(point))
         return {name: column[0] for name, column in outputs.items()}
+
+    def simulate(self, point: Points, times: Any, inputs: Any = None, **options: Any) -> Any:
+        """For a problem in time: see ``TransientProblem``."""
+        raise Error("This problem is steady. To simulate in time, give it time_derivatives=.")
 
     def __repr__(self) -> str:
         lines = [
@@ -235,6 +240,8 @@ def checked_problem(problem: object) -> Problem:
             "Expected a problem from fx.from_forms or fx.from_matrices; got "
             f"{type(problem).__name__}."
         )
+    if problem.is_transient:
+        raise Error("This call is for steady problems, and this problem is in time.")
     return problem
 
 

@@ -19,6 +19,7 @@ from fxprecond.base.parameters import Parameter
 from fxprecond.problem.forms import arguments
 from fxprecond.problem.forms.assembled import function_block, summands
 from fxprecond.problem.forms.elimination import System
+from fxprecond.problem.forms.forms_in_time import forms_in_time
 from fxprecond.problem.forms.interpolation.accuracy import TIGHTEST, affine_problem
 from fxprecond.problem.forms.quantities.requested import requests
 from fxprecond.problem.forms.splitting.compiler import Compiler
@@ -34,6 +35,7 @@ from fxprecond.problem.forms.unknowns.dofs import Dofs
 from fxprecond.problem.forms.unknowns.periodic import Periodic
 from fxprecond.problem.forms.unknowns.product import natural_product
 from fxprecond.problem.problem import Problem, require_complex
+from fxprecond.problem.time.variables import InTime
 
 type Linear = ufl.Form | Sequence[ufl.Form | None]
 type Bilinear = ufl.Form | Sequence[Sequence[ufl.Form | None]]
@@ -53,6 +55,9 @@ def from_forms(
     boundary_values: Mapping[fem.Function, ufl.classes.Expr] | None = None,
     nullspace: Any = None,
     near_nullspace: Any = None,
+    time_derivatives: Mapping[int, Bilinear] | None = None,
+    inputs: Mapping[fem.Constant, str | Sequence[Any]] | None = None,
+    initial: Any = None,
     interpolation_tol: float = 1e-6,
     petsc_options: Options | None = None,
     form_compiler_options: Mapping[str, Any] | None = None,
@@ -83,6 +88,12 @@ def from_forms(
             orthogonal to them in the norm's product, and the load must be balanced.
         near_nullspace: Likewise, functions of little energy, for multigrid. Default: the rigid
             motions, if the unknown is a vector with a component for each axis.
+        time_derivatives: For a problem in time, the forms of u' and u'': ``{1: m}`` for
+            ``m(u', v) + a(u, v) = L(v)``, or ``{1: c, 2: m}``.
+        inputs: A name for each Constant, of ``L`` or of the boundary values, that varies in time.
+        initial: The start: a number, a Function, a function of x or a UFL expression;
+            ``{0: u0, 1: v0}`` with a velocity; or ``"steady"``, for the steady state of the first
+            inputs. Default: zero.
         interpolation_tol: The relative error allowed in coefficients that are not affine, such as
             ``exp(k * x[0])``, and in the solution because of them. Keep it well under ``tol``.
         petsc_options: A solver in place of MUMPS, for the solves that measure that error, and
@@ -91,6 +102,10 @@ def from_forms(
         jit_options: As for ``fem.form``.
         entity_maps: As for ``fem.form``, where the forms involve several meshes.
     """
+    if not (time_derivatives is inputs is initial is None):
+        others = dict(locals())  # so far, the arguments
+        in_time = InTime(*map(others.pop, InTime._fields))
+        return forms_in_time(from_forms, in_time, **others)
     operator, spaces = arguments.operator_blocks(a)
     dofs = Dofs(spaces)
     with collective(dofs.comm):
@@ -150,7 +165,10 @@ def _frozen(used: list[Any], symbols: Symbols, boundary: Boundary) -> list[str]:
     """Nothing tells whether a Function was computed from a parameter, so the user must look."""
     functions = {x for x in used if isinstance(x, fem.Function) and x not in symbols.regions}
     places = {
-        "the forms": (sorted(x.name for x in functions), "write its UFL expression in its place"),
+        "the forms": (
+            sorted(x.name for x in functions if x.name),
+            "write its UFL expression in its place",
+        ),
         "bcs": (boundary.frozen, "give boundary_values={function: expression}"),
     }
     return [

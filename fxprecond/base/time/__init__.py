@@ -1,0 +1,1 @@
+"""Signals and small systems in time, which problems and models share."""

@@ -1,0 +1,56 @@
+"""How a stationary problem in the Laplace variable s stands for a problem in time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fxprecond.base.arrays import Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Timing:
+    """``Σ_k θ_k(ξ) A_k x^(d_k) = Σ_j b_j (d/dt)^(e_j) φ_j(ξ, w)`` for the change x since the start.
+
+    The *channels* w are the inputs, and then the constant 1 that drives whatever does not vary.
+    A point of the stationary problem is ``(ξ, w, Re s, Im s)``, and its coefficients are
+    ``θ_k s^d_k`` and ``φ_j s^e_j``.
+    """
+
+    inputs: tuple[str, ...]
+    operator_orders: tuple[int, ...]  # d
+    load_orders: tuple[int, ...]  # e
+    steady: bool  # whether a run starts from the steady state of its first inputs
+
+    @property
+    def order(self) -> int:
+        return max(self.operator_orders)
+
+    @property
+    def channels(self) -> int:
+        return len(self.inputs) + 1
+
+    def points(self, values: Array, signals: Array, s: Array | complex = 1) -> Array:
+        """Points of the stationary problem. The arguments' leading axes broadcast."""
+        shape = np.broadcast_shapes(values.shape[:-1], signals.shape[:-1], np.shape(s))
+        count = values.shape[-1]
+        points = np.empty((*shape, count + self.channels + 2))
+        points[..., :count], points[..., count:-2] = values, signals
+        points[..., -2], points[..., -1] = np.real(s), np.imag(s)
+        return points.reshape(-1, points.shape[-1])
+
+    def parts(self, points: Array) -> tuple[Array, Array, Array]:
+        """The reverse of ``points``."""
+        count = points.shape[1] - self.channels - 2
+        return points[:, :count], points[:, count:-2], points[:, -2] + 1j * points[:, -1]
+
+    def each_channel(self, value: Array) -> Array:
+        """The points at s = 1 with one channel on, where coefficients are those in time."""
+        return self.points(value, np.eye(self.channels))
+
+    def operator_weights(self, theta: Array) -> Array:
+        """From the coefficients at ``each_channel``, the terms' weights ``(orders, terms)``."""
+        return (np.arange(self.order + 1)[:, None] == self.operator_orders) * theta[0].real
+
+    def load_weights(self, phi: Array) -> Array:
+        """Likewise for the load: ``(orders, terms, channels)``."""
+        return (np.arange(self.order + 1)[:, None] == self.load_orders)[:, :, None] * phi.real.T

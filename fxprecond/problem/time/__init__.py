@@ -1,0 +1,1 @@
+"""Problems in time, as stationary ones in the Laplace variable."""
