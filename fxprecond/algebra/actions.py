@@ -32,10 +32,10 @@ class ActionCheck:
 
     @property
     def is_linear(self) -> bool:
-        return bool(self._noise <= _NONLINEAR)
+        return bool(self._comm.bcast(self._noise <= _NONLINEAR))
 
     def is_transpose(self, other: Action) -> bool:
         """Whether ``yᵀ (P x) = (other(y))ᵀ x``, to within P's own round-off."""
         products = blocks.total(self._comm, other(self._left).T @ self._right)
         miss = np.linalg.norm(products - self._products) / np.linalg.norm(self._products)
-        return bool(miss <= np.clip(1e4 * self._noise, 1e-8, 1e-2))
+        return bool(self._comm.bcast(miss <= np.clip(1e4 * self._noise, 1e-8, 1e-2)))

@@ -11,7 +11,9 @@ from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.nullspace import NullSpace
+from fxprecond.algebra.random_rows import Stream, random_uniform
 from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 
 
@@ -54,19 +56,42 @@ class AffineMatrix:
         """The owned rows' common pattern, and the map from θ to the entries in that pattern."""
         owned, size = self.terms[0].getLocalSize()[0], self.terms[0].size[1]
         start = self.terms[0].getOwnershipRange()[0]
-        pieces = [blocks.owned_rows(term).tocoo() for term in self.terms]
-        keys = [piece.row.astype(np.int64) * size + piece.col for piece in pieces]
         # Incomplete factorizations and multigrid want every diagonal entry to be stored.
-        diagonal = np.arange(owned, dtype=np.int64) * (size + 1) + start
-        unique, places = np.unique(np.concatenate([*keys, diagonal]), return_inverse=True)
-        ends = np.cumsum([0, *map(len, keys)])
-        entries = np.concatenate([piece.data for piece in pieces])
-        pointers = np.searchsorted(unique, np.arange(owned + 1, dtype=np.int64) * size)
-        pattern = (np.ones(len(unique), bool), (unique % size).astype(PETSc.IntType), pointers)
-        return (
-            scipy.sparse.csr_array(pattern, shape=(owned, size)),
-            scipy.sparse.csc_array((entries, places[: ends[-1]], ends), (len(unique), len(keys))),
-        )
+        pattern = scipy.sparse.eye_array(owned, size, k=start, dtype=bool, format="csr")
+        counts = [int(term.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]) for term in self.terms]
+        # One term at a time, and by merges of sorted rows, so that no copy of them all is made.
+        for term in self.terms:
+            pattern = pattern + _marks(blocks.owned_rows(term))
+        index = np.int32 if max(sum(counts), pattern.nnz) < 2**31 - 1 else np.int64
+        numbers = np.arange(1, pattern.nnz + 1, dtype=index)
+        numbered = scipy.sparse.csr_array((numbers, pattern.indices, pattern.indptr), pattern.shape)
+        ends = np.cumsum([0, *counts], dtype=index)
+        entries, places = np.empty(ends[-1], blocks.SCALAR), np.empty(ends[-1], index)
+        for term, first, last in zip(self.terms, ends, ends[1:], strict=False):
+            rows = blocks.owned_rows(term)
+            rows.sort_indices()
+            entries[first:last] = rows.data
+            places[first:last] = numbered.multiply(_marks(rows)).data - 1
+        pattern.data = np.ones(pattern.nnz, bool)
+        return pattern, scipy.sparse.csc_array((entries, places, ends), (pattern.nnz, len(counts)))
+
+    @property
+    def bytes(self) -> float:
+        """The memory of the terms and of their merged copy, over all ranks. Collective."""
+        return 2.0 * self.comm.allreduce(self._merged[1].nnz) * (blocks.SCALAR.itemsize + 4)
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether every term equals its transpose, row by row to round-off. Collective."""
+        rows = np.arange(*self.terms[0].getOwnershipRange())
+        probes = random_uniform(rows, 3, 0, Stream.START)
+        for term in self.terms:
+            images = blocks.multiply(term, probes)
+            misses = abs(images - blocks.multiply(term, probes, adjoint=True).conj())
+            same = (misses <= 1e-11 * abs(images).max(axis=1, keepdims=True)).all()
+            if not self.comm.allreduce(bool(same), op=MPI.LAND):
+                return False
+        return True
 
     @property
     def pattern(self) -> scipy.sparse.csr_array:
@@ -75,12 +100,26 @@ class AffineMatrix:
 
     def entries(self, value: Array) -> Array:
         """The entries of ``A(ξ)`` at one point ``(parameters,)``, in the order of ``pattern``."""
-        return self._merged[1] @ self.coefficients(value[None])[0]
+        theta = self.coefficients(value[None])[0]
+        if blocks.is_foreign(theta):  # or SciPy would make a complex copy of all the terms
+            return self._merged[1] @ theta.real + 1j * (self._merged[1] @ theta.imag)
+        return self._merged[1] @ theta
+
+    def rows(self, value: Array) -> scipy.sparse.csr_array:
+        """The owned rows of ``A(ξ)`` at one point ``(parameters,)``."""
+        csr = (self.entries(value), self.pattern.indices, self.pattern.indptr)
+        return scipy.sparse.csr_array(csr, self.pattern.shape)
+
+    def diagonal(self, value: Array) -> Array:
+        """The owned part of the diagonal of ``A(ξ)`` at one point ``(parameters,)``."""
+        return self.rows(value).diagonal(self.terms[0].getOwnershipRange()[0])
 
     def at(self, value: Array) -> PETSc.Mat:
         """A new matrix ``A(ξ)`` at one point ``(parameters,)``. Collective."""
-        csr = (self.entries(value), self.pattern.indices, self.pattern.indptr)
-        return blocks.from_owned_rows(self.comm, scipy.sparse.csr_array(csr, self.pattern.shape))
+        rows = self.rows(value)
+        if blocks.is_foreign(rows.data):
+            raise Error("A complex operator has no matrix in a real PETSc. Use the complex build.")
+        return blocks.from_owned_rows(self.comm, rows)
 
     def apply(self, values: Array, block: Array) -> Array:
         """Column j of the result is ``A(values[j]) @ block[:, j]``. Collective."""
@@ -89,3 +128,8 @@ class AffineMatrix:
         for theta, term in zip(thetas.T, self.terms, strict=True):
             result += theta * blocks.multiply(term, block)
         return result
+
+
+def _marks(rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """True at every stored entry, zeros too."""
+    return scipy.sparse.csr_array((np.ones(rows.nnz, bool), rows.indices, rows.indptr), rows.shape)

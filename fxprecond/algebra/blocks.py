@@ -14,6 +14,8 @@ from fxprecond.base.arrays import Array
 
 SCALAR = np.dtype(PETSc.ScalarType)
 IS_COMPLEX = SCALAR.kind == "c"
+#: Well under 2³¹, since counts are 32-bit, and MUMPS gathers a whole block on one rank.
+MOST_ENTRIES = 2**26
 
 
 def total(comm: MPI.Intracomm, local: Array) -> Array:
@@ -66,6 +68,16 @@ def by_parts(action: Callable[[Array], Array], block: Array) -> Array:
     return result
 
 
+def column_ranges(columns: int, width: int) -> list[slice]:
+    """Consecutive ranges of at most ``width`` columns."""
+    return [slice(start, start + width) for start in range(0, columns, width)]
+
+
+def widest(rows: int) -> int:
+    """The most columns of ``rows`` global rows to hand to PETSc, MUMPS or MPI at once."""
+    return max(MOST_ENTRIES // max(rows, 1), 1)
+
+
 @contextmanager
 def as_dense(comm: MPI.Intracomm | PETSc.Comm, block: Array, rows: int) -> Iterator[PETSc.Mat]:
     """A dense PETSc matrix of ``rows`` global rows. It shares memory with a block of ``zeros``."""
@@ -90,13 +102,28 @@ def multiply(
     given, wanted = (0, 1) if adjoint else (1, 0)
     if out is None:
         out = zeros(matrix.getLocalSize()[wanted], block.shape[1])
-    if block.shape[1]:
-        with (
-            as_dense(matrix.comm, block.conj() if adjoint else block, matrix.size[given]) as dense,
-            as_dense(matrix.comm, out, matrix.size[wanted]) as result,
-        ):
-            (matrix.transposeMatMult if adjoint else matrix.matMult)(dense, result)
+    if adjoint:
+        block = block.conj()
+    if block.shape[1] == 1:
+        _multiply_column(matrix, block[:, 0], out[:, 0], adjoint)
+    else:
+        for some in column_ranges(block.shape[1], widest(max(matrix.size))):
+            with (
+                as_dense(matrix.comm, block[:, some], matrix.size[given]) as dense,
+                as_dense(matrix.comm, out[:, some], matrix.size[wanted]) as result,
+            ):
+                (matrix.transposeMatMult if adjoint else matrix.matMult)(dense, result)
     return np.conj(out, out=out) if adjoint and IS_COMPLEX else out
+
+
+def _multiply_column(matrix: PETSc.Mat, column: Array, out: Array, transpose: bool) -> None:
+    """A product with a vector needs none of the set-up that one with a dense matrix does."""
+    given, wanted = matrix.createVecs()[:: -1 if transpose else 1]
+    given.array[:] = column
+    (matrix.multTranspose if transpose else matrix.mult)(given, wanted)
+    out[:] = wanted.array_r
+    given.destroy()
+    wanted.destroy()
 
 
 def owned_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
@@ -107,19 +134,26 @@ def owned_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
     )
 
 
+def diagonal_places(rows: scipy.sparse.csr_array, start: int) -> Array:
+    """Where ``rows.data`` has the diagonal, all of it stored, of the rows from ``start`` on."""
+    own = np.arange(start, start + rows.shape[0], dtype=rows.indices.dtype)
+    return np.flatnonzero(rows.indices == np.repeat(own, np.diff(rows.indptr)))
+
+
+def csr_arrays(rows: scipy.sparse.csr_array) -> tuple[Array, Array, Array]:
+    """The row pointers, columns and entries in PETSc's types, copied only if they must be."""
+    pointers, columns = (np.asarray(part, PETSc.IntType) for part in (rows.indptr, rows.indices))
+    return pointers, columns, rows.data.astype(SCALAR, copy=False)
+
+
 def from_owned_rows(
     comm: MPI.Intracomm, rows: scipy.sparse.csr_array, owned_columns: int | None = None
 ) -> PETSc.Mat:
     """The inverse of ``owned_rows``. The matrix is square unless ``owned_columns`` is given."""
     rows.sum_duplicates()
     columns = rows.shape[0] if owned_columns is None else owned_columns
-    csr = (
-        rows.indptr.astype(PETSc.IntType),
-        rows.indices.astype(PETSc.IntType),
-        rows.data.astype(SCALAR),
-    )
     size = ((rows.shape[0], PETSc.DECIDE), (columns, rows.shape[1]))
-    return PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
+    return PETSc.Mat().createAIJ(size, csr=csr_arrays(rows), comm=comm)
 
 
 def as_vector(comm: MPI.Intracomm, owned: Array) -> PETSc.Vec:

@@ -10,13 +10,29 @@ from mpi4py import MPI
 from fxprecond.base.errors import Error
 
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+#: Where Open MPI, MPICH, MVAPICH, Cray and Slurm (as in "8(x2),7") give the ranks on a node.
+_LOCAL_SIZES = (
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+    "SLURM_STEP_TASKS_PER_NODE",
+)
 
 
 def _ranks_on_node(comm: MPI.Intracomm) -> int:
+    """The ranks that share this node's memory, whether or not they are in ``comm``."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     size = node.size
     node.Free()
-    return size
+    world = MPI.COMM_WORLD.size
+    if comm.size == world:
+        return size
+    # The other ranks are not in this call, so only the launcher can tell where they run.
+    for name in _LOCAL_SIZES:
+        if counts := re.findall(r"(?<![x\d])\d+", os.environ.get(name, "")):
+            return max(size, *map(int, counts))
+    return max(size, min(world, os.cpu_count() or 1))
 
 
 def _node_memory() -> int:

@@ -1,8 +1,22 @@
-"""The null space of a singular operator."""
+"""The null space of a singular operator, and the pseudo-inverse that it calls for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from fxprecond.algebra import blocks
+from fxprecond.algebra.failures import NotNullError, SingularError
 from fxprecond.base.arrays import Array
+
+#: ``‖A N‖`` under this share of ``‖ |A| |N| ‖`` is zero.
+_ROUND_OFF = 1e-11
+#: A load that balances in exact arithmetic may miss by this share, and the miss is then removed.
+_QUADRATURE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,3 +30,97 @@ class NullSpace:
 
     vectors: Array
     duals: Array
+
+
+class Pinning:
+    """A pseudo-inverse of A from the inverse of a regular B. Collective on a group.
+
+    B is A with a spring on k unknowns. If ``Yᴴ b = 0`` for the left null space Y, the springs carry
+    no force, and so ``B⁻¹ b`` solves ``A x = b``. Unlike a border, they keep B sparse and definite.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, space: NullSpace, rows: scipy.sparse.csr_array) -> None:
+        self._comm, self._space, self._rows = comm, space, rows
+        start = comm.exscan(rows.shape[0]) or 0
+        self._mine = slice(start, start + rows.shape[0])
+        self._right = self._whole(space.vectors)
+        sizes = abs(rows)
+        scales = blocks.column_norms(comm, sizes @ abs(self._right))
+        scales[scales == 0] = 1
+        misses = comm.bcast(blocks.column_norms(comm, rows @ self._right) / scales)
+        if not misses.max() <= _ROUND_OFF:
+            raise NotNullError(
+                f"vector {misses.argmax()} leaves {misses.max():.1g} of the size of its terms"
+            )
+        images = blocks.total(comm, rows.T @ space.vectors.conj())
+        #: Whether the left null space is the right one, so that ``find_left`` is not needed.
+        self.two_sided = comm.bcast((np.linalg.norm(images, axis=0) <= _ROUND_OFF * scales).all())
+        # Loads are balanced by b − C (Yᴴ b), where Yᴴ C = I.
+        self._left, self._counterweights = space.vectors, space.duals
+        stiffness = self._whole(sizes.sum(axis=1))
+        self._stiffness = np.where(stiffness > 0, stiffness, stiffness.max() or 1)
+        # Pinned in a soft part, a stiff one would all but float.
+        self._pins = self._choose(np.sqrt(self._stiffness))
+
+    def _whole(self, owned: Array) -> Array:
+        return np.concatenate(self._comm.allgather(owned))
+
+    def _choose(self, weights: Array) -> Array:
+        pivots = scipy.linalg.qr(self._right.T * weights, mode="r", pivoting=True)[1]
+        return self._comm.bcast(pivots[: self._right.shape[1]])
+
+    def pinned(self, shift: float = 0.0) -> scipy.sparse.csr_array:
+        """B, in A's pattern, with springs of relative stiffness ``shift`` on all other unknowns."""
+        springs = np.full(len(self._stiffness), shift)
+        springs[self._pins] = 1
+        rows = self._rows.copy()
+        places = blocks.diagonal_places(rows, self._mine.start)
+        signs = np.where(rows.data[places].real < 0, -1, 1)
+        rows.data[places] += signs * (springs * self._stiffness)[self._mine]
+        return rows
+
+    def find_left(self, adjoint_solve: Callable[[Array], Array]) -> bool:
+        """Find Y as ``B⁻ᴴ`` of the pins. If Y is tiny there, move them and return False."""
+        units = blocks.zeros(len(self._right), len(self._pins))
+        units[self._pins, np.arange(len(self._pins))] = 1
+        left = self._whole(adjoint_solve(units[self._mine]))
+        if not np.isfinite(left).all():
+            raise SingularError("it has a larger null space than was declared")
+        left = np.linalg.qr(left)[0]
+        self._left = self._counterweights = left[self._mine]
+        better = self._choose(np.linalg.norm(left, axis=1))
+        now, then = (scipy.linalg.svdvals(left[pins])[-1] for pins in (self._pins, better))
+        if self._comm.bcast(now >= 1e-3 * then):
+            return True
+        self._pins = better
+        return False
+
+    def forget_matrix(self) -> None:
+        """Free all but what the projections need."""
+        del self._rows, self._right, self._stiffness
+
+    def imbalance(self, loads: Array) -> float:
+        """The largest share of a load that no solution can balance; 0 if that is only noise."""
+        net = abs(blocks.inner(self._comm, self._left, loads))
+        gross = blocks.inner(self._comm, abs(self._left), abs(loads))
+        noise = 1e-9 * np.outer(*(blocks.column_norms(self._comm, b) for b in (self._left, loads)))
+        shares = net / np.where(net > noise + _QUADRATURE * gross, gross, np.inf)
+        return float(self._comm.bcast(shares.max()))
+
+    def around(self, inverse: Callable[[Array], Array], block: Array, adjoint: bool) -> Array:
+        """The pseudo-inverse's image of ``block``, or its adjoint's, given that of B."""
+        first = (self._counterweights, self._left)
+        last = (self._space.vectors, self._space.duals)
+        if adjoint:
+            first, last = last[::-1], first[::-1]
+        block = inverse(block - first[0] @ blocks.inner(self._comm, first[1], block))
+        return block - last[0] @ blocks.inner(self._comm, last[1], block)
+
+    def aligned(self, guess: Array) -> Array:
+        """The guess, moved along the null space until it vanishes at the pins as ``B⁻¹ b`` does."""
+        at_pins = blocks.zeros(len(self._pins), guess.shape[1] + len(self._pins), guess)
+        mine = (self._pins >= self._mine.start) & (self._pins < self._mine.stop)
+        rows = self._pins[mine] - self._mine.start
+        at_pins[mine] = np.hstack([self._space.vectors[rows], guess[rows]])
+        vectors, values = np.hsplit(blocks.total(self._comm, at_pins), [len(self._pins)])
+        return guess - self._space.vectors @ np.linalg.solve(vectors, values)

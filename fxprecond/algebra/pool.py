@@ -1,37 +1,40 @@
 """Factorizations of an affine matrix, shared out over groups of ranks."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import zip_longest
 from typing import Self
 
-from mpi4py import MPI
-
 import numpy as np
-import scipy.sparse.csgraph
 
-from fxprecond.algebra import blocks
+from fxprecond.algebra import blocks, work
 from fxprecond.algebra.affine import AffineMatrix
 from fxprecond.algebra.collective import collective
+from fxprecond.algebra.failures import explained
 from fxprecond.algebra.grid import Grid
 from fxprecond.algebra.machine import memory_budget
-from fxprecond.algebra.random_rows import Stream, random_uniform
-from fxprecond.algebra.solver import Options, SingularError, Solver, is_direct
+from fxprecond.algebra.petsc_settings import Options
+from fxprecond.algebra.point_inverse import RTOL, PointInverse
+from fxprecond.algebra.strategy import Method, Planner
+from fxprecond.algebra.workbench import Job, Outcome, Workbench
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count
 
-_AMF, _METIS = 2, 5
-#: A group should have room for this many factorizations: some to keep, and one at work.
-_ROOM = 4
+#: The default budget is half of the memory. One factorization may take this many times that.
+_STRETCH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """``P_i = A(ξ_i)⁻¹``. Every rank has this handle; one group has the ``solver``."""
+    """``P_i ≈ A(ξ_i)⁻¹``. Every rank has this handle; one group has the ``solver``."""
 
     value: Array
     group: int
-    solver: Solver | None
+    solver: PointInverse | None
+    #: The scalar type of ``A(ξ_i)``.
+    dtype: np.dtype
+    bytes: float
 
 
 class FactorPool:
@@ -39,7 +42,9 @@ class FactorPool:
 
     Blocks come and go in the matrix's own distribution, whichever ranks do the solves. MUMPS
     applies a distributed factor more slowly than a serial one, so a group is a single rank
-    unless memory calls for more, and the groups work on different factors at once.
+    unless the problem is large, and the groups work on different factors at once.
+
+    If the matrix has a null space, every inverse is a pseudo-inverse.
 
     Args:
         matrix: The matrices to factorize.
@@ -47,6 +52,16 @@ class FactorPool:
         ranks_per_factor: The size of a group, if the user has chosen one.
         petsc_options: A solver in place of MUMPS's exact LU factorization.
         lean: Whether a large problem may get cheaper, inexact ``P_i``. Solves stay accurate.
+
+    Attributes:
+        exact: Whether every ``P_i`` is ``A(ξ_i)⁻¹`` to double precision.
+        factor_bytes: The size of the largest factorization so far.
+        factor_work: The work of a solve at a new point, in the units of ``algebra.work``.
+        apply_work: That of applying a ``P_i`` to a column.
+        product_work: That of ``A(ξ)`` times a column.
+        worth_iterating: Whether a factorization costs more than a solve by iteration. It is a
+            forecast until the first ``solve``.
+        notes: Sentences for the report: what was chosen, and why.
     """
 
     def __init__(
@@ -60,58 +75,37 @@ class FactorPool:
     ) -> None:
         if not isinstance(petsc_options, Mapping | None):
             raise Error("petsc_options must be a mapping, such as {'pc_type': 'gamg'}.")
-        self.matrix = matrix
-        self.comm = matrix.comm
-        self.lean = lean
-        #: Whether ``P_i`` is ``A(ξ_i)⁻¹`` to double precision.
-        self.exact = not petsc_options
-        #: Sentences for the report: what was chosen, and why.
-        self.notes: list[str] = []
-        #: The work of a factorization, of applying it to a column, and of ``A(ξ)`` times a column.
-        self.factor_work = self.apply_work = self.product_work = 0.0
-        #: Whether a factorization costs more than a solve by iteration.
-        self.worth_iterating = False
+        self.matrix, self.comm = matrix, matrix.comm
         self.options = {str(k).lstrip("-"): v for k, v in (petsc_options or {}).items()}
         self.budget = memory_budget(self.comm, memory)
+        self._ceiling = self.budget * (_STRETCH if memory is None else 1)
+        planner = Planner(matrix, self.budget, self._ceiling, self._group_sizes(ranks_per_factor))
+        if lean and self.options == {"pc_type": "gamg"}:
+            strategy = planner.multigrid()
+        elif self.options:
+            strategy = planner.given(self.options)
+        else:
+            strategy = planner.lean() if lean else planner.exact()
+        self._methods, self._advice = dict(strategy.methods), strategy.advice
+        self.exact = list(self._methods) == [Method.DOUBLE]
+        self.ranks_per_factor = strategy.group_size
+        self.notes, self.worth_iterating = list(strategy.notes), strategy.dear
         self.factors: list[Factor] = []
-        #: The size of the largest factorization so far, in bytes.
-        self.factor_bytes = 0.0
+        self.factor_bytes = self.factor_work = self.apply_work = 0.0
+        self.product_work = work.PRODUCT * self.comm.allreduce(matrix.pattern.nnz)
         self._owned = matrix.pattern.shape[0]
-        self._working: Solver | None = None
-        self.ranks_per_factor = self._group_size(ranks_per_factor)
-        self._arrange(self.ranks_per_factor)
+        self._grid = Grid(self.comm, self.ranks_per_factor, self._owned)
+        given = self.options if Method.GIVEN in self._methods else {}
+        self._unread = set(given)
+        known = planner.ordering if self.groups == 1 else None
+        self._bench = Workbench(matrix, self._grid, strategy, given, known)
 
-    def _arrange(self, group_size: int) -> None:
-        self._grid = Grid(self.comm, group_size, self._owned)
-        self._pattern = self._grid.stack(self.matrix.pattern)
-        self._ordering = _ordering(self._grid.group, self._pattern)
-
-    def _group_size(self, chosen: int | None) -> int:
+    def _group_sizes(self, chosen: int | None) -> list[int]:
         ranks = self.comm.size
         sizes = [size for size in range(1, ranks + 1) if ranks % size == 0]
-        if chosen is not None:
-            if check_count("ranks_per_factor", chosen) not in sizes:
-                raise Error(
-                    f"ranks_per_factor must divide the {ranks} rank(s): use one of {sizes}."
-                )
-            return chosen
-        # Nested dissection in 3D leaves fewer than 2 n^(1/3) entries for each one of the matrix.
-        fill = 2 * self.matrix.pattern.shape[1] ** (1 / 3) if is_direct(self.options) else 6
-        needed = fill * self.comm.allreduce(self.matrix.pattern.nnz) * blocks.SCALAR.itemsize
-        share = self.budget / ranks / _ROOM
-        if ranks > 1 and needed > share and is_direct(self.options):
-            needed = self._trial_bytes()
-        return next((size for size in sizes if needed <= size * share), ranks)
-
-    def _trial_bytes(self) -> float:
-        """The size of one factorization, measured on all ranks together."""
-        self._arrange(self.comm.size)
-        try:
-            self.solve(self.matrix.coefficients.parameters.draw(1, 0, Stream.START))
-        finally:
-            self.destroy()
-        measured, self.factor_bytes = self.factor_bytes, 0.0
-        return measured
+        if chosen is not None and check_count("ranks_per_factor", chosen) not in sizes:
+            raise Error(f"ranks_per_factor must divide the {ranks} rank(s): use one of {sizes}.")
+        return sizes if chosen is None else [chosen]
 
     @property
     def groups(self) -> int:
@@ -122,57 +116,108 @@ class FactorPool:
         """How many factorizations the budget can keep: at least one."""
         return max(1, int(self.budget / max(self.factor_bytes, 1)))
 
-    def solve(self, values: Array, loads: Array | None = None, *, keep: int = 0) -> Array:
+    @property
+    def multigrid(self) -> bool:
+        """Whether new ``P_i`` are multigrid's."""
+        return next(iter(self._methods)) is Method.MULTIGRID
+
+    def reserve(self, held: float) -> None:
+        """Take bytes that the caller holds out of the budget. A negative count gives them back."""
+        self.budget -= held
+        self._ceiling -= held
+
+    def solve(
+        self,
+        values: Array,
+        loads: Array | None = None,
+        *,
+        keep: int = 0,
+        rtol: float = RTOL,
+        guess: Array | None = None,
+    ) -> Array:
         """The block of solutions ``A(values[j])⁻¹ loads[:, j]``, each checked.
 
         The factorizations at the first ``keep`` points are appended to ``factors``. Without
-        ``loads``, random ones serve to find out whether a matrix is singular.
+        ``loads``, it only finds out whether the matrices are singular. If ``P_i`` is inexact, the
+        solves iterate from the block ``guess`` to a relative error of about ``rtol``.
+
+        Raises:
+            SingularError: On every rank. ``factors`` is then as it was before the call.
         """
-        if loads is None:
-            rows = np.arange(*self.matrix.terms[0].getOwnershipRange())
-            loads = random_uniform(rows, len(values), 0, Stream.START)
-        solutions = blocks.zeros(*loads.shape)
-        for start in range(0, len(values), self.groups):
-            # Kept factors take the groups in turn, so that each group has its share of them.
-            turn = len(self.factors)
-            jobs = [start + (group - turn) % self.groups for group in range(self.groups)]
-            results = self._factorize(values, loads, jobs)
-            for job, group in sorted((job, g) for g, job in enumerate(jobs) if job < len(values)):
-                solutions[:, job] = results[group][:, 0]
-                if job < keep:
-                    mine = group == self._grid.index
-                    self.factors.append(Factor(values[job], group, self._working if mine else None))
-                    self._working = None if mine else self._working
+        thetas, before = self.matrix.coefficients(values), len(self.factors)
+        given = [block for block in (loads, guess) if block is not None]
+        solutions = blocks.zeros(self._owned, len(values), thetas, *given)
+        try:
+            for start in range(0, len(values), self.groups):
+                # Kept factors take the groups in turn, so that each group has its share of them.
+                turn = len(self.factors)
+                jobs = [start + (group - turn) % self.groups for group in range(self.groups)]
+                self._round(values, jobs, given, solutions, keep, rtol)
+        except Error:
+            self.release(keep=before)
+            raise
         return solutions
 
-    def _factorize(self, values: Array, loads: Array, jobs: list[int]) -> list[Array]:
+    def _round(
+        self, values: Array, jobs: list[int], given: list[Array], out: Array, keep: int, rtol: float
+    ) -> None:
         """Group g factorizes and solves at point ``jobs[g]``, if there is such a point."""
-        entries = self._grid.send_entries(
-            [self.matrix.entries(values[j]) if j < len(values) else np.empty(0) for j in jobs]
+        grid, job = self._grid, jobs[self._grid.index]
+        dtype = np.result_type(blocks.SCALAR, self.matrix.coefficients(values[:1]))
+        entries = grid.send_entries(
+            [
+                self.matrix.entries(values[j]) if j < len(values) else np.empty(0, dtype)
+                for j in jobs
+            ]
         )
-        given = [loads[:, job : job + 1] for job in jobs]
-        block = self._grid.send(given)
-        size = 0.0
+        mine = [grid.send([block[:, j : j + 1] for j in jobs]) for block in given]
+        solution, outcome = blocks.zeros(grid.rows, 0), None
         with collective(self.comm):
-            if block.shape[1]:
-                if self._working is None:
-                    group = self._grid.group
-                    self._working = Solver(group, self._pattern, self._ordering, self.options)
+            if job < len(values):
                 try:
-                    self._working.factorize(entries)
-                    block = self._working.solve_checked(block)
-                except SingularError as error:
-                    raise self._singular(values[jobs[self._grid.index]], error) from None
-                size = self._working.bytes
-        self.factor_bytes = self.comm.allreduce(max(size, self.factor_bytes), op=MPI.MAX)
-        return self._grid.fetch(block, [piece.shape[1] for piece in given])
+                    task = Job(entries, job < keep, rtol, *mine)
+                    solution, outcome = self._bench.run(task, self._affordable())
+                except Error as error:
+                    point = self.matrix.coefficients.parameters.describe(values[job])
+                    declared = self.matrix.nullspace is not None
+                    raise explained(error, point, self._advice, declared) from error.__cause__
+        outcomes = [done for done in self.comm.allgather(outcome) if done is not None]
+        self._take_in(outcomes)
+        results = grid.fetch(solution, [int(j < len(values)) for j in jobs], out.dtype)
+        for j, group in sorted((j, g) for g, j in enumerate(jobs) if j < len(values)):
+            out[:, j] = results[group][:, 0]
+            if j < keep:
+                solver = self._bench.take() if group == grid.index else None
+                held = max(done.cost.bytes for done in outcomes)
+                self.factors.append(Factor(values[j], group, solver, dtype, held))
 
-    def _singular(self, value: Array, cause: SingularError) -> Error:
-        return SingularError(
-            f"The operator is singular at {self.matrix.coefficients.parameters.describe(value)}: "
-            f"{cause}. Look for a missing boundary condition, a pressure or a rigid motion left "
-            "free, a coefficient that vanishes, or a resonance at that point."
-        )
+    def _affordable(self) -> list[Method]:
+        """The present method, and those to fall back on that fit beside the kept factors."""
+        free = (self._ceiling - sum(factor.bytes for factor in self.factors)) / self.groups
+        first, *others = self._methods
+        return [first, *(method for method in others if self._methods[method].bytes <= free)]
+
+    def _take_in(self, outcomes: list[Outcome]) -> None:
+        """Learn from a round, in the same way on every rank."""
+        for done in outcomes:
+            while (
+                done.method in self._methods and (first := next(iter(self._methods))) != done.method
+            ):
+                del self._methods[first]
+                self.notes.append(
+                    f"It went from {first.value} to {done.method.value}, because {done.reason}."
+                )
+        cost = work.Cost(*np.max([astuple(done.cost) for done in outcomes], axis=0).tolist())
+        self.factor_bytes = max(self.factor_bytes, cost.bytes)
+        self.factor_work, self.apply_work = cost.making, cost.applying
+        self.worth_iterating = work.worth_iterating(cost, self.product_work)
+        unread, self._unread = self._unread.difference(*(done.read for done in outcomes)), set()
+        if unread:
+            self.notes.append(
+                f"PETSc did not use these petsc_options: {', '.join(sorted(unread))}. Check their "
+                "spelling, and that they belong to the solver that the others choose."
+            )
+            warnings.warn(self.notes[-1], stacklevel=4)
 
     def apply(
         self,
@@ -191,25 +236,24 @@ class FactorPool:
             for group in range(self.groups)
         ]
         nothing = blocks.zeros(self._owned, 0)
+        width = blocks.widest(2 * self.groups * self.matrix.pattern.shape[1])
         for jobs in zip_longest(*queues):
             sent = [nothing if job is None else given[job] for job in jobs]
-            block = self._grid.send(sent)
-            with collective(self.comm):
-                if block.shape[1]:
-                    solver = factors[jobs[self._grid.index]].solver
-                    assert solver is not None
-                    block = (
-                        solver.solve(block) if converged else solver.apply(block, adjoint=adjoint)
-                    )
-            results = self._grid.fetch(block, [piece.shape[1] for piece in sent])
-            yield from ((j, r) for j, r in zip(jobs, results, strict=True) if j is not None)
-
-    def release(self, keep: int = 0) -> None:
-        """Free the kept factorizations, but for the first ``keep``."""
-        for factor in self.factors[keep:]:
-            if factor.solver is not None:
-                factor.solver.destroy()
-        self.factors = self.factors[:keep]
+            dtype = np.result_type(*sent, *(factors[j].dtype for j in jobs if j is not None))
+            job, pieces = jobs[self._grid.index], []
+            for some in blocks.column_ranges(max(1, *(block.shape[1] for block in sent)), width):
+                block = self._grid.send([whole[:, some] for whole in sent])
+                with collective(self.comm):
+                    if block.shape[1]:
+                        solver = factors[job].solver
+                        assert solver is not None
+                        block = (solver.solve if converged else solver.apply)(
+                            block, adjoint=adjoint
+                        )
+                pieces.append(self._grid.fetch(block, [b[:, some].shape[1] for b in sent], dtype))
+            for j, parts in zip(jobs, zip(*pieces, strict=True), strict=True):
+                if j is not None:
+                    yield j, parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def drop(self, factor: Factor) -> None:
         """Free one of the kept factorizations. The others keep their order."""
@@ -217,11 +261,14 @@ class FactorPool:
         if factor.solver is not None:
             factor.solver.destroy()
 
+    def release(self, keep: int = 0) -> None:
+        """Free the kept factorizations, but for the first ``keep``."""
+        for factor in self.factors[keep:]:
+            self.drop(factor)
+
     def rest(self) -> None:
         """Free the factorization that the last ``solve`` left, which only speeds up the next."""
-        if self._working is not None:
-            self._working.destroy()
-            self._working = None
+        self._bench.clear()
 
     def destroy(self) -> None:
         """Free everything."""
@@ -234,21 +281,3 @@ class FactorPool:
 
     def __exit__(self, *exception: object) -> None:
         self.destroy()
-
-
-def _ordering(group: MPI.Intracomm, pattern: scipy.sparse.csr_array) -> int:
-    """MUMPS's ordering: nested dissection repays its own cost only if separators are large.
-
-    A level of a breadth-first search is a separator, and a dense one of s unknowns takes s³
-    operations. That is a few dozen for each matrix entry in 2D, and hundreds or more in 3D.
-    """
-    owned = pattern.shape[0]
-    start = group.exscan(owned) or 0
-    work = 0.0
-    if owned:
-        graph = pattern[:, start : start + owned]
-        busiest = int(np.argmax(np.diff(graph.indptr)))
-        levels = scipy.sparse.csgraph.dijkstra(graph, indices=busiest, unweighted=True)
-        reached = levels[np.isfinite(levels)]
-        work = (len(reached) / (reached.max() + 1)) ** 3 / graph.nnz
-    return _METIS if group.allreduce(work, op=MPI.MAX) > 150 else _AMF

@@ -1,0 +1,240 @@
+"""The choice of a kind of P_i, and of the ranks that share one, before anything is factorized."""
+
+import enum
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse.csgraph
+
+from fxprecond.algebra import blocks, work
+from fxprecond.algebra.affine import AffineMatrix
+from fxprecond.algebra.machine import memory_budget
+from fxprecond.algebra.petsc_settings import Options, is_direct
+from fxprecond.algebra.random_rows import Stream
+from fxprecond.algebra.solver import Forecast, Solver
+from fxprecond.base.errors import Error
+
+_AMF, _METIS = 2, 5
+_SEPARATOR_WORK = 150
+#: A group should have room for this many factorizations: some to keep, and one at work.
+_ROOM = 4
+#: With fewer unknowns, or fewer bytes in a factor, there is nothing worth saving.
+_LARGE, _LARGE_BYTES = 10_000, 2e8
+#: A rank with fewer unknowns than this would spend its time waiting for messages.
+_SHARE = 15_000
+#: The P_i that a typical reduction makes, and the columns that it applies them to.
+_MADE, _APPLIED = 8, 1000
+
+
+class Method(enum.Enum):
+    """The kinds of P_i, as a report names them."""
+
+    MULTIGRID = "algebraic multigrid"
+    SINGLE = "factors in single precision"
+    DOUBLE = "factors in double precision"
+    GIVEN = "the solver in petsc_options"
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """What a pool should do.
+
+    Attributes:
+        methods: The kinds of P_i to try in turn, with what each is expected to cost.
+        group_size: The ranks that share one P_i.
+        cholesky: Whether factors exploit symmetry.
+        dear: Whether a P_i should cost more than a solve by iteration.
+        advice: What to do if the last of the ``methods`` is inexact, and fails.
+        notes: Sentences for the report.
+    """
+
+    methods: dict[Method, work.Cost]
+    group_size: int
+    cholesky: bool = False
+    dear: bool = False
+    advice: str = ""
+    notes: list[str] = field(default_factory=list)
+
+
+def mumps_options(method: Method, ordering: int, cholesky: bool) -> dict[str, object]:
+    options: dict[str, object] = {"mat_mumps_icntl_7": ordering}
+    if cholesky:
+        options["pc_type"] = "cholesky"
+    if method is Method.SINGLE:
+        options["pc_precision"] = "single"
+    return options
+
+
+def ordering(group: MPI.Intracomm, pattern: scipy.sparse.csr_array) -> int:
+    """MUMPS's ordering: nested dissection repays its own cost only if separators are large.
+
+    A level of a breadth-first search is a separator, and a dense one of s unknowns takes s³
+    operations. That is a few dozen for each matrix entry in 2D, and hundreds or more in 3D.
+    """
+    owned = pattern.shape[0]
+    start = group.exscan(owned) or 0
+    each = 0.0
+    if owned:
+        graph = pattern if group.size == 1 else pattern[:, start : start + owned]
+        busiest = int(np.argmax(np.diff(graph.indptr)))
+        levels = scipy.sparse.csgraph.dijkstra(graph, indices=busiest, unweighted=True)
+        reached = levels[np.isfinite(levels)]
+        # The figure for a rank's part grows at least as the root of its size.
+        each = (len(reached) / (reached.max() + 1)) ** 3 / graph.nnz * group.size**0.5
+    return _METIS if group.allreduce(each, op=MPI.MAX) > _SEPARATOR_WORK else _AMF
+
+
+class Planner:
+    """Looks at the operator at one point. Collective.
+
+    Args:
+        matrix: The operator.
+        budget: The bytes that the pool should keep to.
+        ceiling: The bytes that it must keep to.
+        sizes: The sizes that a group may have, in ascending order.
+    """
+
+    def __init__(
+        self, matrix: AffineMatrix, budget: float, ceiling: float, sizes: list[int]
+    ) -> None:
+        self._matrix, self._comm = matrix, matrix.comm
+        self._budget, self._ceiling, self._sizes = budget, ceiling, sizes
+        self._value = matrix.coefficients.parameters.draw(1, 0, Stream.START)
+        #: The real form of a complex matrix has twice the rows, and four times the entries.
+        self._twice = 2 if blocks.is_foreign(self._coefficients()) else 1
+        self._size = self._twice * matrix.pattern.shape[1]
+        self._stored = self._twice**2 * self._comm.allreduce(matrix.pattern.nnz)
+        # Nested dissection in 3D leaves fewer than 2 n^(1/3) entries for each one of the matrix.
+        self._at_most = 2 * self._size ** (1 / 3) * self._stored * blocks.SCALAR.itemsize
+        self.ordering = ordering(self._comm, matrix.pattern)
+        self._solid = self.ordering == _METIS and self._size >= _LARGE
+
+    def _coefficients(self) -> np.ndarray:
+        return self._matrix.coefficients(self._value)
+
+    def _group_for(self, needed: float, *, shared: bool = False) -> int:
+        """The smallest group with room. If ``shared``, the largest that keeps its ranks busy."""
+        share = self._budget / self._comm.size / _ROOM
+        roomy = next((size for size in self._sizes if needed <= size * share), self._sizes[-1])
+        return max([roomy] + [s for s in self._sizes if shared and s * _SHARE <= self._size])
+
+    def _forecast(self, method: Method, cholesky: bool) -> Forecast | None:
+        """For double precision. None if this PETSc's MUMPS lacks the method's."""
+        rows = self._matrix.rows(self._value[0])
+        if self._twice == 2:
+            rows.data = abs(rows.data)
+        solver = Solver(self._comm, mumps_options(method, self.ordering, cholesky), {})
+        single = method is Method.SINGLE
+        try:
+            found = solver.forecast(rows)
+        except Error:
+            if single:
+                return None
+            raise
+        finally:
+            solver.destroy()
+        if single and "pc_precision" not in solver.read:
+            return None
+        fill = self._twice**2
+        held = found.bytes * fill * (2 if single else 1)
+        return Forecast(held, found.flops * self._twice**3, found.entries * fill)
+
+    def _factor_costs(self, cholesky: bool, *, lean: bool) -> dict[Method, work.Cost]:
+        forecast = self._forecast(Method.SINGLE, cholesky) if lean else None
+        shares = {Method.SINGLE: 0.5, Method.DOUBLE: 1} if forecast else {Method.DOUBLE: 1}
+        forecast = forecast or self._forecast(Method.DOUBLE, cholesky)
+        assert forecast is not None
+        counts = (forecast.flops, forecast.entries, self._stored, self._size)
+        return {
+            method: work.of_factor(share * forecast.bytes, *counts, single=share < 1)
+            for method, share in shares.items()
+        }
+
+    def _has_firm_diagonal(self) -> bool:
+        """Whether the diagonal lies in one half plane, as that of no saddle point does."""
+        diagonal = self._matrix.diagonal(self._value[0])
+        phases = diagonal / np.where(diagonal == 0, 1, abs(diagonal))
+        mean = self._comm.allreduce(phases.sum())
+        return bool(self._comm.allreduce(((phases * np.conj(mean)).real > 0).all(), op=MPI.LAND))
+
+    def given(self, options: Options) -> Strategy:
+        """For the user's own solver."""
+        direct = is_direct(options)
+        needed = self._at_most if direct else work.of_preconditioner(self._stored).bytes
+        if direct and self._group_for(needed) > self._sizes[0]:
+            needed = self._factor_costs(False, lean=False)[Method.DOUBLE].bytes
+        advice = f"Choose a stronger solver or a smaller ksp_rtol than in petsc_options={options}."
+        dear = direct and self._solid
+        return Strategy({Method.GIVEN: work.Cost()}, self._group_for(needed), False, dear, advice)
+
+    def multigrid(self) -> Strategy:
+        """For a user who has asked for multigrid, and left the details to us."""
+        cost = work.of_multigrid(self._stored, self._size)
+        advice = "Leave out petsc_options, to have the operator factorized."
+        size = self._group_for(cost.bytes, shared=True)
+        return Strategy({Method.MULTIGRID: cost}, size, False, self._solid, advice)
+
+    def exact(self, *, cholesky: bool = False) -> Strategy:
+        """Factors in double precision."""
+        cost, needed = work.Cost(), self._at_most
+        huge = needed > max(self._ceiling, _LARGE_BYTES)
+        if huge or self._group_for(needed) > self._sizes[0]:
+            cost = self._factor_costs(cholesky, lean=False)[Method.DOUBLE]
+            needed = cost.bytes
+            if needed > 2 * memory_budget(self._comm, None):
+                raise Error(f"The operator is too large to factorize. {self._would_work(needed)}")
+        return Strategy({Method.DOUBLE: cost}, self._group_for(needed), cholesky, self._solid)
+
+    def lean(self) -> Strategy:
+        """The cheapest P_i that should work, and then others to fall back on."""
+        symmetric = self._twice == 1 and self._matrix.is_symmetric
+        firm = self._has_firm_diagonal()
+        tight = self._at_most > max(self._budget / _ROOM, _LARGE_BYTES) and self._size >= _LARGE
+        if not (self._solid or tight):
+            # Pivoting on a zero diagonal costs a small LDLᵀ more than its symmetry saves.
+            return self.exact(cholesky=symmetric and firm)
+        costs = self._factor_costs(symmetric, lean=True)
+        best, room = next(iter(costs.values())), self._budget - self._matrix.bytes
+        dear = work.worth_iterating(best, work.PRODUCT * self._stored)
+        if not dear and _ROOM * costs[Method.DOUBLE].bytes <= room:
+            size = self._group_for(costs[Method.DOUBLE].bytes)
+            return Strategy({Method.DOUBLE: costs[Method.DOUBLE]}, size, symmetric and firm)
+        cycle = work.of_multigrid(self._stored, self._size)
+        cramped = _ROOM * best.bytes > room and cycle.bytes < best.bytes
+        slower = _build_work(best) / _build_work(cycle)
+        methods = {Method.MULTIGRID: cycle} if firm and (cramped or slower > 1) else {}
+        methods |= {kind: cost for kind, cost in costs.items() if cost.bytes <= self._ceiling}
+        advice = self._would_work(
+            costs[Method.DOUBLE if best.bytes <= self._ceiling else next(iter(costs))].bytes
+        )
+        if not methods:
+            raise Error(
+                "The operator is too large to factorize, and multigrid cannot solve a system whose "
+                f"diagonal has zeros or both signs, as a saddle point's has. {advice}"
+            )
+        first = next(iter(methods))
+        note = f"The preconditioner uses {first.value}, of about {_size(methods[first].bytes)} each"
+        if first is Method.MULTIGRID and cramped:
+            note += f": a factor takes {_size(best.bytes)}, and the budget is {_size(self._budget)}"
+        elif first is Method.MULTIGRID:
+            note += f": factors would take {slower:.1f} times the work"
+        # A greedy asks for few points at a time, so separate groups would mostly stand idle.
+        size = self._group_for(methods[first].bytes, shared=True)
+        return Strategy(methods, size, symmetric, dear, advice, [f"{note}."])
+
+    def _would_work(self, needed: float) -> str:
+        return (
+            f"A factorization needs {_size(needed)}, and there is {_size(self._ceiling)} for all. "
+            "Raise memory= or run on more nodes, coarsen the mesh, or give petsc_options a "
+            "preconditioner that suits the problem."
+        )
+
+
+def _build_work(cost: work.Cost) -> float:
+    return _MADE * cost.making + _APPLIED * cost.applying
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:.3g} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"

@@ -1,0 +1,51 @@
+"""The cost of solvers, from counts alone, so that choices are the same on every run.
+
+Work is in units of about a nanosecond of one core. The rates were fitted to MUMPS and GAMG on
+problems of 3,000 to 400,000 unknowns in 2D and 3D; only their ratios matter.
+"""
+
+from dataclasses import dataclass
+
+from fxprecond.algebra import blocks
+
+#: The work of one stored entry in a product with one of a few columns.
+PRODUCT = 0.6 * (3 if blocks.IS_COMPLEX else 1)
+_ENTRY_BYTES = blocks.SCALAR.itemsize + 4
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The bytes that a P_i holds, the work of making it, and that of applying it to a column."""
+
+    bytes: float = 0.0
+    making: float = 0.0
+    applying: float = 0.0
+
+
+def worth_iterating(cost: Cost, product: float) -> bool:
+    """Whether a new P_i costs more than the 30 or so steps of a solve by iteration."""
+    return cost.making > 30 * (cost.applying + product)
+
+
+def of_factor(
+    held: float, flops: float, entries: float, stored: float, size: int, single: bool
+) -> Cost:
+    """A factor of ``entries`` entries, of a matrix with ``stored`` entries and ``size`` rows."""
+    rate = PRODUCT * (0.6 if single else 1)
+    making = rate * (flops / 12 + 10 * entries) + 20 * stored + 200 * size
+    return Cost(held + _ENTRY_BYTES * stored, making, 0.3 * rate * entries + 30 * size)
+
+
+def of_multigrid(stored: float, size: int, cycles: int = 3) -> Cost:
+    """A hierarchy whose P_i takes this many ``cycles``. Its making includes a solve."""
+    cycle = 6 * PRODUCT * stored + 60 * size
+    return Cost(
+        1.5 * _ENTRY_BYTES * stored + 200 * size,
+        250 * stored + 2000 * size + 15 * cycle,
+        cycles * cycle,
+    )
+
+
+def of_preconditioner(stored: float) -> Cost:
+    """One of the user's choice, of which little is known."""
+    return Cost(4 * _ENTRY_BYTES * stored, 100 * stored, 6 * PRODUCT * stored)
