@@ -8,9 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fxprecond.base.errors import Error, suggestion
+from fxprecond.base.errors import Error, check_choice, suggestion
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameter, Parameters
+from fxprecond.problem.files.petsc_scalars import SCALARS
+from fxprecond.problem.files.plain_text import LAYOUTS
+from fxprecond.problem.files.stored import Source
+from fxprecond.problem.files.symmetry import SYMMETRIES
 from fxprecond.problem.files.text import number_in, open_bytes, read_text
 
 MAX_BYTES = 2**20
@@ -23,13 +27,23 @@ _STRING_OR_NUMBER = re.compile(
 )
 
 
+_VECTOR_KEYS = ("variable", "scalars", "layout", "first_index")
+_MATRIX_KEYS = (*_VECTOR_KEYS, "symmetry", "identity")
+_CHOICES = {
+    "symmetry": SYMMETRIES,
+    "scalars": SCALARS,
+    "layout": LAYOUTS,
+    "first_index": ("0", "1"),
+}
+_NULL_SPACES = ("nullspace", "near_nullspace")
+
+
 @dataclass(frozen=True)
 class Term:
-    """A coefficient, and where its matrix or vector is."""
+    """A coefficient, and where its matrix or vector is. The identity has no source."""
 
     coefficient: str
-    path: Path
-    variable: str | None
+    source: Source | None
 
 
 @dataclass(frozen=True)
@@ -39,6 +53,17 @@ class Description:
     rhs: list[Term]
     outputs: dict[str, list[Term]]
     product: Term | None
+    #: The vectors of ``nullspace`` and ``near_nullspace``, where they are given.
+    null_spaces: dict[str, list[Term]]
+
+    @property
+    def matrices(self) -> list[Term]:
+        return [*self.operator, *([self.product] if self.product else [])]
+
+    @property
+    def vectors(self) -> list[Term]:
+        parts = (self.rhs, *self.outputs.values(), *self.null_spaces.values())
+        return [term for part in parts for term in part]
 
 
 def read_description(path: Path) -> Description:
@@ -54,8 +79,8 @@ def read_description(path: Path) -> Description:
 
 def _check_all_used(description: Description) -> None:
     """A parameter with no effect is the sign of a forgotten coefficient, which counts as 1."""
-    parts = (description.operator, description.rhs, *description.outputs.values())
-    words = {word for part in parts for term in part for word in re.split(r"\W", term.coefficient)}
+    terms = description.matrices + description.vectors
+    words = {word for term in terms for word in re.split(r"\W", term.coefficient)}
     for name in description.parameters.names:
         if name not in words:
             raise Error(f"No coefficient uses the parameter {name!r}. Use it, or remove it.")
@@ -118,16 +143,18 @@ def _named(given: Any, key: str) -> dict[str, Any]:
 
 def _description(document: dict[str, Any], folder: Path) -> Description:
     needed = ("parameters", "operator", "rhs")
-    table = _table(document, "The file", needed, ("outputs", "product", "title"))
+    table = _table(document, "The file", needed, ("outputs", "product", "title", *_NULL_SPACES))
     ranges = _named(table["parameters"], "parameters")
     parameters = Parameters([_parameter(name, given) for name, given in ranges.items()])
 
-    def terms(given: Any, subject: str) -> list[Term]:
+    def terms(
+        given: Any, subject: str, keys: Collection[str] = ("coefficient", *_VECTOR_KEYS)
+    ) -> list[Term]:
         listed = given if isinstance(given, list) else [given]
         if not 1 <= len(listed) <= MAX_TERMS:
             raise Error(f"{subject} must have from 1 to {MAX_TERMS} terms; it has {len(listed)}.")
         found = [
-            _term(term, f"Term {number} of {subject}", folder, ("coefficient", "variable"))
+            _term(term, f"Term {number} of {subject}", folder, keys)
             for number, term in enumerate(listed, 1)
         ]
         Coefficients([term.coefficient for term in found], parameters)
@@ -137,10 +164,15 @@ def _description(document: dict[str, Any], folder: Path) -> Description:
     product = table.get("product")
     return Description(
         parameters,
-        terms(table["operator"], "[[operator]]"),
+        terms(table["operator"], "[[operator]]", ("coefficient", *_MATRIX_KEYS)),
         terms(table["rhs"], "[[rhs]]"),
         {name: terms(given, f"[outputs.{name}]") for name, given in outputs.items()},
-        None if product is None else _term(product, "[product]", folder, ("variable",)),
+        None if product is None else _term(product, "[product]", folder, _MATRIX_KEYS),
+        {
+            key: terms(table[key], f"[[{key}]]", _VECTOR_KEYS)
+            for key in _NULL_SPACES
+            if key in table
+        },
     )
 
 
@@ -154,12 +186,28 @@ def _parameter(name: str, given: Any) -> Parameter:
 
 
 def _term(given: Any, subject: str, folder: Path, optional: Collection[str]) -> Term:
+    if not isinstance(given, str | dict):
+        raise Error(f"{subject} must be a path in quotes, or a table with the key file.")
     table = _table(
-        {"file": given} if isinstance(given, str) else given, subject, ["file"], optional
+        {"file": given} if isinstance(given, str) else given, subject, [], ["file", *optional]
     )
+    is_identity = table.pop("identity", False)
+    if not isinstance(is_identity, bool):
+        raise Error(f"{subject} needs true or false, without quotes, for 'identity'.")
     for key, value in table.items():
         if type(value) not in (str, int, float):
             raise Error(f"{subject} needs text in quotes for {key!r}.")
-    texts = {key: str(value).strip() for key, value in table.items()}
-    path = folder / texts["file"].replace("\\", "/")
-    return Term(texts.get("coefficient", "1"), path, texts.get("variable"))
+    texts: dict[str, Any] = {key: str(value).strip() for key, value in table.items()}
+    coefficient = texts.pop("coefficient", "1")
+    if is_identity:
+        if texts:
+            raise Error(f"{subject} is the identity, and takes no {min(texts)!r}. Remove one.")
+        return Term(coefficient, None)
+    if "file" not in texts:
+        raise Error(f"{subject} has no 'file'. Add it.")
+    for key in sorted(texts.keys() & _CHOICES):
+        texts[key] = texts[key].lower()
+        check_choice(f"{subject}: {key}", texts[key], _CHOICES[key])
+    if "first_index" in texts:
+        texts["first_index"] = int(texts["first_index"])
+    return Term(coefficient, Source(folder / texts.pop("file").replace("\\", "/"), **texts))

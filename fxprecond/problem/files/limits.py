@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 MAX_ROWS = 50_000_000
 MAX_ENTRIES = 500_000_000
+MAX_ARRAYS = 100_000
 
 
 def check_declared(shape: Sequence[int], entries: int | None = None) -> None:

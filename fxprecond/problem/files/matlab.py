@@ -1,11 +1,16 @@
-"""The dense and sparse matrices in MATLAB's files of versions 5 to 7.
+"""MATLAB's files, which SciPy and h5py read in a child process.
 
-``scipy.io.loadmat`` trusts the tags in a file: one damaged byte can crash the process.
+They trust the tags in a file, so that one damaged byte can crash the process that calls them.
 """
 
+import atexit
+import json
+import os
 import struct
-import zlib
-from collections.abc import Callable
+import subprocess
+import sys
+import threading
+from contextlib import suppress
 from functools import partial
 from typing import IO, Any
 
@@ -14,99 +19,91 @@ import scipy.sparse
 
 from fxprecond.base.arrays import Array
 from fxprecond.problem.files.limits import check_declared
-
-_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
-_TYPES |= {12: "i8", 13: "u8", 16: "u1"}
-_COMPRESSED = 15
-_SPARSE, _NUMERIC, _OPAQUE = 5, range(6, 16), 17
-_IS_LOGICAL, _IS_COMPLEX = 0x200, 0x800
-#: Enough of a variable to hold its name, compressed or not.
-_HEAD = 4096
+from fxprecond.problem.files.stored import Contents, Source
+from fxprecond.problem.files.variables import root_of
 
 
 def recognises(head: bytes) -> bool:
-    return head.startswith(b"MATLAB")
+    if head.startswith(b"MATLAB ") and b"MAT-file" in head[:30]:
+        return True
+    if head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return True
+    # Version 4 has no mark. It begins with a type, two sizes, a flag and the length of a name.
+    for order, machine in (("<", 0), (">", 1000)):
+        kind, _, _, is_complex, length = struct.unpack(f"{order}5I", head[:20].ljust(20, b"\0"))
+        if 0 <= kind - machine <= 52 and kind % 10 <= 2 and is_complex <= 1 and 0 < length < 256:
+            return True
+    return False
 
 
-def contents(stream: IO[bytes], head: bytes) -> dict[str, Callable[[], Any]]:
-    """A reader for each variable, by its name."""
-    if head.startswith(b"MATLAB 7.3"):
-        raise ValueError("it is of MATLAB's version 7.3; save it with save(..., '-v7')")
-    order = "<" if head[126:128] == b"IM" else ">"
-    readers: dict[str, Callable[[], Any]] = {}
-    place, end = 128, stream.seek(0, 2)
-    while place < end:
-        stream.seek(place)
-        kind, length = struct.unpack(f"{order}II", stream.read(8))
-        if place + 8 + length > end:
-            raise ValueError("it is cut short")
-        start = partial(_Variable, stream, place + 8, order, kind == _COMPRESSED)
-        if name := start(min(length, _HEAD)).name:
-            readers[name] = partial(_read, start, length)
-        place += 8 + length
-    return readers
+def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
+    """The numeric arrays under the variable that ``source`` names, or else all of them."""
+    return _CHILD.ask(str(source.path.resolve()), root_of(source.variable))
 
 
-def _read(start: Callable[[int], "_Variable"], length: int) -> Any:
-    return start(length).matrix()
+class _Child:
+    """A process that runs ``matlab_child``. One serves many files, as it is slow to start."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+        self._lock = threading.RLock()
+
+    def ask(self, path: str, root: str | None) -> Contents:
+        with self._lock:
+            if self._process is None:
+                self._process = subprocess.Popen(
+                    [sys.executable, "-P", "-m", f"{__package__}.matlab_child"],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.DEVNULL,
+                    env=os.environ
+                    | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
+                )
+            requests, replies = self._process.stdin, self._process.stdout
+            assert requests and replies
+            try:
+                requests.write(json.dumps([path, root]).encode() + b"\n")
+                requests.flush()
+                reply = json.loads(replies.readline())
+                found = {name: _received(replies, told) for name, told in reply["arrays"].items()}
+            except BaseException as error:
+                self.stop()
+                if isinstance(error, OSError | EOFError | json.JSONDecodeError):
+                    raise ValueError(
+                        "it is damaged, and crashed the process that read it"
+                    ) from None
+                raise
+        if reply["fault"]:
+            raise ValueError(reply["fault"])
+        readers: dict[str, Any] = {name: partial(_array, *parts) for name, parts in found.items()}
+        return Contents("MATLAB", readers, reply["containers"])
+
+    def stop(self) -> None:
+        with self._lock:
+            process, self._process = self._process, None
+            if process is not None:
+                with suppress(OSError), process:
+                    process.kill()
 
 
-class _Variable:
-    """One variable, whose tagged elements are read in turn."""
+_CHILD = _Child()
+stop_child = atexit.register(_CHILD.stop)
 
-    def __init__(
-        self, stream: IO[bytes], place: int, order: str, compressed: bool, length: int
-    ) -> None:
-        stream.seek(place)
-        self._rest = memoryview(stream.read(length))
-        self._order = order
-        self._inflater = zlib.decompressobj() if compressed else None
-        if compressed:
-            self._take(8)
-        self._flags = int(self._element()[0])
-        self._class = self._flags & 0xFF
-        self._shape = () if self._class == _OPAQUE else tuple(self._element().tolist())
-        self.name = self._element().tobytes().decode()
 
-    def _take(self, count: int) -> bytes | memoryview:
-        taken: bytes | memoryview
-        if self._inflater and count:
-            taken = self._inflater.decompress(self._rest, count)
-            self._rest = memoryview(self._inflater.unconsumed_tail)
-        else:
-            taken, self._rest = self._rest[:count], self._rest[count:]
-        if len(taken) != count:
-            raise ValueError("it is cut short")
-        return taken
+def _received(replies: IO[bytes], told: dict[str, Any]) -> tuple[dict[str, Any], list[Array]]:
+    parts = []
+    for kind, count in told.get("parts", ()):
+        check_declared((), count)
+        parts.append(np.empty(count, kind))
+        if replies.readinto(parts[-1].view(np.uint8)) != parts[-1].nbytes:  # type: ignore[attr-defined]
+            raise EOFError
+    return told, parts
 
-    def _element(self, forced: str | None = None) -> Array:
-        tag = self._take(8)
-        code, length = struct.unpack(f"{self._order}II", tag)
-        is_small = code >> 16 > 0  # up to four bytes are stored in the tag itself
-        if is_small:
-            code, length = code & 0xFFFF, code >> 16
-        if code not in _TYPES:
-            raise ValueError("it is damaged")
-        kind = np.dtype(self._order + (forced or _TYPES[code]))
-        check_declared((), length // kind.itemsize)
-        content = tag[4 : 4 + length] if is_small else self._take(length + -length % 8)[:length]
-        return np.frombuffer(content, kind)
 
-    def matrix(self) -> Any:
-        is_sparse = self._class == _SPARSE
-        if not is_sparse and self._class not in _NUMERIC:
-            raise ValueError(f"{self.name} is not a numeric matrix; save each matrix by itself")
-        check_declared(self._shape, 0 if is_sparse else None)
-        rows, pointers = (self._element(), self._element()) if is_sparse else (None, None)
-        entries = self._element("u1" if self._flags & _IS_LOGICAL else None).astype(float)
-        if self._flags & _IS_COMPLEX:
-            entries = entries + 1j * self._element()
-        if self._inflater:
-            self._inflater.decompress(self._rest, 8)
-            if not self._inflater.eof:  # only the end of the stream tests its checksum
-                raise ValueError("it is damaged")
-        if rows is None or pointers is None:
-            return entries.reshape(self._shape, order="F")
-        count = pointers[-1]
-        csc = (entries[:count], rows[:count].astype(int), pointers.astype(int))
-        return scipy.sparse.csc_array(csc, self._shape)
+def _array(told: dict[str, Any], parts: list[Array]) -> Any:
+    if "fault" in told:
+        raise ValueError(told["fault"])
+    values = parts[0].astype(np.result_type(parts[0].dtype, float), copy=False)
+    if len(parts) == 1:
+        return values.reshape(told["shape"], order="F")
+    return scipy.sparse.csc_array((values, *parts[1:]), tuple(told["shape"]))

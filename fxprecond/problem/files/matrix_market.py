@@ -4,9 +4,7 @@
 and it doubles a symmetric matrix that is stored whole. NumPy's table reader does the work here.
 """
 
-import io
 import itertools
-from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -14,71 +12,73 @@ import scipy.sparse
 
 from fxprecond.base.arrays import Array
 from fxprecond.problem.files.limits import check_declared
-from fxprecond.problem.files.text import encoding_of, plain_numerals
+from fxprecond.problem.files.lines import Lines, opening
+from fxprecond.problem.files.stored import Contents, Source
+from fxprecond.problem.files.symmetry import SYMMETRIES, mirrored, stores_both
 
-_LONGEST_LINE = 100_000
 _COLUMNS = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "complex": 2}
-_MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conj}
 
 
 def recognises(head: bytes) -> bool:
-    return head.decode(encoding_of(head), "ignore").lower().lstrip().startswith("%%matrixmarket")
+    """A misplaced or misspelt banner counts, or the file would pass for a list of entries."""
+    return "%matrixmarket" in opening(head).lower().replace(" ", "")
 
 
-def read(stream: IO[bytes], head: bytes) -> Any:
+def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
+    return Contents("Matrix Market", {"1": lambda: _read(Lines(stream, head))})
+
+
+def _read(lines: Lines) -> Any:
     """The matrix: sparse from the coordinate format, and dense from the array format."""
-    with io.TextIOWrapper(stream, encoding_of(head), "replace") as text:
-        lines = _Lines(text)
-        is_sparse, field, symmetry = _banner(lines)
-        shape, count = _sizes(lines, is_sparse, symmetry)
-        table = _table(lines, count, 2 * is_sparse + _COLUMNS[field])
-    entries = np.ones(count) if field == "pattern" else table[:, 2 * is_sparse]
+    axes, is_sparse, field, symmetry = _banner(lines)
+    shape, count = _sizes(lines, axes, is_sparse, symmetry)
+    indices = axes * is_sparse
+    table = lines.table(itertools.islice(lines.data(("%",)), count + 1), indices + _COLUMNS[field])
+    if len(table) != count:
+        found = "more" if len(table) > count else len(table)
+        raise ValueError(f"it declares {count} entries and holds {found}")
+    entries = np.ones(count) if field == "pattern" else table[:, indices]
     if field == "complex":
         entries = entries + 1j * table[:, -1]
     if is_sparse:
-        rows, columns = _places(table[:, :2], shape)
+        places = table[:, :2] if axes == 2 else np.column_stack([table[:, 0], np.ones(count)])
+        rows, columns = _places(places, shape)
     elif symmetry == "general":
         return entries.reshape(shape, order="F")
     else:
         columns, rows = np.triu_indices(shape[0], int(symmetry == "skew-symmetric"))
     matrix = scipy.sparse.coo_array((entries, (rows, columns)), shape)
-    return matrix if symmetry == "general" else _mirrored(matrix, symmetry)
+    if symmetry == "general":
+        return matrix
+    if stores_both(matrix):
+        raise ValueError(
+            f"it is marked {symmetry} and yet stores both triangles; mark it 'general'"
+        )
+    return mirrored(matrix, symmetry)
 
 
-class _Lines:
-    """The banner and the lines with data. It knows where it is, for messages."""
-
-    def __init__(self, text: IO[str]) -> None:
-        self._numbered = enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1)
-        self._number, self._line = next(pair for pair in self._numbered if pair[1].strip())
-        self.banner = self._line
-
-    def __iter__(self) -> Iterator[str]:
-        for number, line in self._numbered:
-            self._number, self._line = number, line
-            if len(line) == _LONGEST_LINE:
-                raise self.fault(f"is longer than {_LONGEST_LINE} characters")
-            if line.lstrip()[:1] not in ("", "%"):
-                yield line
-
-    def fault(self, cause: str) -> ValueError:
-        return ValueError(f"line {self._number}, {self._line.strip()[:60]!r}, {cause}")
+def _banner(lines: Lines) -> tuple[int, bool, str, str]:
+    """The number of axes, whether entries have indices, their kind, and the symmetry."""
+    match next(lines.data(())).lower().split():
+        case ["%%matrixmarket", "matrix", layout, field, symmetry]:
+            axes = 2
+        case ["%%matrixmarket", "vector", layout, field, *rest] if rest in ([], ["general"]):
+            axes, symmetry = 1, "general"
+        case _:
+            axes, layout, field, symmetry = 0, "", "", ""
+    is_known = layout == "coordinate" or (layout == "array" and field != "pattern")
+    if not is_known or field not in _COLUMNS or symmetry not in SYMMETRIES:
+        raise lines.fault("is not like '%%MatrixMarket matrix coordinate real general'")
+    return axes, layout == "coordinate", field, symmetry
 
 
-def _banner(lines: _Lines) -> tuple[bool, str, str]:
-    match lines.banner.lower().split()[1:]:
-        case ["matrix", "coordinate" | "array" as layout, field, symmetry] if (
-            field in _COLUMNS
-            and symmetry in ("general", *_MIRRORS)
-            and (layout, field) != ("array", "pattern")
-        ):
-            return layout == "coordinate", field, symmetry
-    raise lines.fault("is not like '%%MatrixMarket matrix coordinate real general'")
-
-
-def _sizes(lines: _Lines, is_sparse: bool, symmetry: str) -> tuple[tuple[int, int], int]:
+def _sizes(lines: Lines, axes: int, is_sparse: bool, symmetry: str) -> tuple[tuple[int, int], int]:
     """The shape, and the number of lines to come."""
-    words = next(iter(lines), "").split()
+    words = next(lines.data(("%",)), "").split()
+    if axes == 1 and len(words) == 1:  # Lis lists every entry of a vector, and gives no count
+        words = [words[0], "1", *words[:is_sparse]]
+    elif axes == 1 and is_sparse:
+        words.insert(1, "1")
     if len(words) != 2 + is_sparse or not all(word.isdecimal() for word in words):
         raise lines.fault("should give the rows, the columns and, if sparse, the entries")
     rows, columns, *count = map(int, words)
@@ -90,19 +90,6 @@ def _sizes(lines: _Lines, is_sparse: bool, symmetry: str) -> tuple[tuple[int, in
     return (rows, columns), count[0] if count else dense
 
 
-def _table(lines: _Lines, count: int, width: int) -> Array:
-    # A first row of the right width makes NumPy refuse every other width.
-    body = map(plain_numerals, itertools.islice(lines, count + 1))
-    try:
-        table = np.loadtxt(itertools.chain(["0 " * width], body), ndmin=2, comments="%")[1:]
-    except ValueError:
-        raise lines.fault(f"should be {width} number(s), with decimal points") from None
-    if len(table) != count:
-        found = "more" if len(table) > count else len(table)
-        raise ValueError(f"it declares {count} entries and holds {found}")
-    return table
-
-
 def _places(indices: Array, shape: tuple[int, int]) -> Array:
     valid = ((indices >= 1) & (indices <= shape) & (indices == np.floor(indices))).all(axis=1)
     if not valid.all():
@@ -112,14 +99,3 @@ def _places(indices: Array, shape: tuple[int, int]) -> Array:
             "matrix; rows and columns count from 1"
         )
     return indices.T.astype(np.int32) - 1
-
-
-def _mirrored(half: scipy.sparse.coo_array, symmetry: str) -> scipy.sparse.coo_array:
-    lower, upper = scipy.sparse.tril(half, -1), scipy.sparse.triu(half, 1)
-    if abs(lower).multiply(abs(upper).T).count_nonzero():
-        raise ValueError(
-            f"it is marked {symmetry} and yet stores both triangles; mark it 'general'"
-        )
-    other = (lower + upper).T
-    other.data = _MIRRORS[symmetry](other.data)
-    return half + other

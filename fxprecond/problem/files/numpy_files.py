@@ -1,7 +1,6 @@
 """NumPy's ``.npy`` and ``.npz`` files, and SciPy's sparse ``.npz``. Pickles are refused."""
 
 import zipfile
-from collections.abc import Callable
 from functools import partial
 from typing import IO, Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from fxprecond.problem.files.limits import MAX_ENTRIES, check_declared
+from fxprecond.problem.files.stored import Contents, Source
 
 _ARRAY, _ARCHIVE = b"\x93NUMPY", b"PK\x03\x04"
 
@@ -17,15 +17,16 @@ def recognises(head: bytes) -> bool:
     return head.startswith((_ARRAY, _ARCHIVE))
 
 
-def contents(stream: IO[bytes], head: bytes) -> dict[str, Callable[[], Any]]:
-    """A reader for each array, by its name."""
+def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
     if head.startswith(_ARRAY):
-        return {"1": partial(_array, stream)}
+        return Contents("NumPy", {"1": partial(_array, stream)})
     archive = zipfile.ZipFile(stream)
     names = archive.namelist()
     if {"format.npy", "shape.npy", "data.npy"} <= set(names):
-        return {"1": partial(_sparse, archive, stream)}
-    return {name.removesuffix(".npy"): partial(_member, archive, name) for name in names}
+        return Contents("SciPy", {"1": partial(_sparse, archive, stream)})
+    if not any(name.endswith(".npy") for name in names):
+        raise ValueError("it is an archive or a workbook; unpack it, or save it as plain text")
+    return Contents("NumPy", {n.removesuffix(".npy"): partial(_member, archive, n) for n in names})
 
 
 def _header(stream: IO[bytes]) -> tuple[int, ...]:

@@ -13,9 +13,13 @@ import scipy.sparse
 
 from fxprecond.base.arrays import Array
 from fxprecond.problem.files.limits import check_declared
+from fxprecond.problem.files.petsc_scalars import SCALARS, decoded, doubt
+from fxprecond.problem.files.stored import Contents, Source
 
 _MATRIX, _VECTOR = 1211216, 1211214
 _DENSE = -1
+#: The values that are looked at, to tell their kind.
+_SAMPLE = 2**18
 
 
 def _index_type(head: bytes) -> np.dtype | None:
@@ -29,16 +33,20 @@ def recognises(head: bytes) -> bool:
     return _index_type(head) is not None
 
 
-def contents(stream: IO[bytes], head: bytes) -> dict[str, Callable[[], Any]]:
-    """A reader for each object, named by its place in the file from 1."""
+def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
+    """The objects, named by their places in the file from 1."""
     index = _index_type(head)
     assert index is not None
     end = stream.seek(0, 2)
-    # The file does not name its scalars. The right kind is the one whose objects fill it exactly.
-    for scalar in map(np.dtype, (">f8", ">c16", ">f4")):
+    # The right size of scalar is the one whose objects fill the file exactly.
+    for scalars in [source.scalars] if source.scalars else SCALARS:
         with suppress(EOFError):
-            return _walk(stream, end, index, scalar)
-    raise ValueError("its length does not match the matrices and vectors that it declares")
+            readers, sample = _walk(stream, end, index, scalars)
+            return Contents(
+                "PETSc", readers, doubt=None if source.scalars else doubt(sample, scalars)
+            )
+    kind = f" of {source.scalars}" if source.scalars else ""
+    raise ValueError(f"its length does not match the matrices and vectors{kind} that it declares")
 
 
 def _take(stream: IO[bytes], kind: np.dtype, count: int) -> Array:
@@ -49,8 +57,10 @@ def _take(stream: IO[bytes], kind: np.dtype, count: int) -> Array:
 
 
 def _walk(
-    stream: IO[bytes], end: int, index: np.dtype, scalar: np.dtype
-) -> dict[str, Callable[[], Any]]:
+    stream: IO[bytes], end: int, index: np.dtype, scalars: str
+) -> tuple[dict[str, Callable[[], Any]], bytes]:
+    """A reader for each object, and the bytes of some of their values."""
+    sample, size = bytearray(), SCALARS[scalars]
     readers: dict[str, Callable[[], Any]] = {}
     place = 0
     while place < end:
@@ -61,15 +71,16 @@ def _walk(
         columns, count = _take(stream, index, 2).tolist() if kind == _MATRIX else (1, _DENSE)
         check_declared((rows, columns), None if count == _DENSE else count)
         start = stream.tell()
-        reader = partial(_read, stream, start, (rows, columns), count, index, scalar)
+        reader = partial(_read, stream, start, (rows, columns), count, index, scalars)
         readers[str(len(readers) + 1)] = reader
-        if count == _DENSE:
-            place = start + rows * columns * scalar.itemsize
-        else:
-            place = start + (rows + count) * index.itemsize + count * scalar.itemsize
-    if place > end:
-        raise EOFError
-    return readers
+        values = rows * columns if count == _DENSE else count
+        first = start if count == _DENSE else start + (rows + count) * index.itemsize
+        place = first + values * size
+        if place > end:
+            raise EOFError
+        stream.seek(first)
+        sample += stream.read(min(values * size, _SAMPLE * size - len(sample)))
+    return readers, bytes(sample)
 
 
 def _read(
@@ -78,13 +89,14 @@ def _read(
     shape: tuple[int, int],
     count: int,
     index: np.dtype,
-    scalar: np.dtype,
+    scalars: str,
 ) -> Any:
     stream.seek(start)
     if count == _DENSE:
-        return _take(stream, scalar, shape[0] * shape[1]).reshape(shape)
+        return decoded(stream.read(SCALARS[scalars] * shape[0] * shape[1]), scalars).reshape(shape)
     pointers = np.append(0, _take(stream, index, shape[0]).cumsum())
     if pointers[-1] != count:
         raise ValueError("the lengths of its rows do not add up to its number of entries")
     columns = _take(stream, index, count)
-    return scipy.sparse.csr_array((_take(stream, scalar, count), columns, pointers), shape)
+    values = decoded(stream.read(SCALARS[scalars] * count), scalars)
+    return scipy.sparse.csr_array((values, columns, pointers), shape)

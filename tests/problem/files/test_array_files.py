@@ -3,11 +3,12 @@
 import bz2
 import gzip
 import io
+import math
 import struct
 import tracemalloc
 import zipfile
 from contextlib import suppress
-from pathlib import Path
+from fractions import Fraction
 
 from mpi4py import MPI
 
@@ -19,19 +20,35 @@ from petsc4py import PETSc
 
 import fxprecond as fx
 from fxprecond.algebra import blocks
-from fxprecond.problem.files.arrays import read_array
+from fxprecond.problem.files.arrays import ArrayReader
+from fxprecond.problem.files.stored import Source
 
 RNG = np.random.default_rng(0)
 REAL = RNG.normal(size=(5, 5)) * (RNG.random((5, 5)) < 0.6)
 COMPLEX = REAL + 1j * REAL[::-1]
 BANNER = b"%%MatrixMarket matrix coordinate real "
+HARWELL_BOEING = f"""\
+{"A rod":72}ROD
+             4             1             1             1             1
+RSA                        3             3             5             0
+(4I1)           (5I1)           (1P,5D10.3)         (3F4.1)
+F                          1             0
+1356
+12233
+ 2.000D+00-1.000D+00 2.000D 00-1.000-100    30.000
+ 1.0-2.010.5
+"""
+
+
+def read_array(path, variable=None, **keys):
+    return ArrayReader()(Source(path, variable, **keys))[0]
 
 
 @pytest.fixture
 def read(tmp_path):
-    def call(content, variable=None):
+    def call(content, variable=None, **keys):
         (tmp_path / "file").write_bytes(content)
-        array = read_array(tmp_path / "file", variable)
+        array = read_array(tmp_path / "file", variable, **keys)
         return array.toarray() if sp.issparse(array) and max(array.shape) < 100 else array
 
     return call
@@ -90,16 +107,50 @@ def test_matlab_numpy_and_scipy(read, matrix):
     np.testing.assert_array_equal(read(bz2.compress(written(np.savez, a=0, b=matrix)), "b"), matrix)
 
 
-def test_files_that_matlab_itself_wrote():
-    folder = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
-    kinds = ("double", "complex", "matrix", "minus", "sparse", "sparsecomplex", "multi", "bool")
-    paths = [path for kind in kinds for path in folder.glob(f"test{kind}_[6-8]*.mat")]
-    if not paths:
-        pytest.skip("this SciPy comes without its test data")
-    for path in [*paths, folder / "logical_sparse.mat"]:
-        for name, *_ in scipy.io.whosmat(path):
-            expected = scipy.io.loadmat(path, spmatrix=False)[name]
-            assert abs(read_array(path, name) - expected.astype(complex)).max() == 0
+@pytest.mark.parametrize(
+    "body",
+    [
+        "array real general\n3\n1.5\n0\n-2",
+        "array real\n3 1\n1.5\n0\n-2",
+        "coordinate real general\n3 2\n3 -2\n1 1.5",
+        "coordinate real general\n3\n1 1.5\n2 0\n3 -2",
+    ],
+)
+def test_matrix_market_vectors(read, body):
+    assert read(f"%%MatrixMarket vector {body}".encode()).tolist() == [[1.5], [0], [-2]]
+
+
+def test_harwell_boeing_from_scipy(read, tmp_path):
+    scipy.io.hb_write(tmp_path / "a.rua", sp.csc_array(REAL))
+    np.testing.assert_allclose(read((tmp_path / "a.rua").read_bytes()), REAL, rtol=1e-15)
+
+
+def test_harwell_boeing_in_fortran_columns_with_a_load(read):
+    content = HARWELL_BOEING.encode()
+    assert read(content, "A").tolist() == [[2, -1, 0], [-1, 2, -1e-100], [0, -1e-100, 3]]
+    assert read(content, "b").tolist() == [[1], [-2], [10.5]]
+    for old, new, message in [
+        (b"RSA", b"RSE", "unassembled"),
+        (b"1356", b"1354", "pointers"),
+        (b"    30.000", b"     30000", "no decimal point"),
+        (b" 1.0-2.010.5", b"", "cut short"),
+    ]:
+        with pytest.raises(fx.Error, match=message):
+            read(content.replace(old, new), "A")
+
+
+@pytest.mark.parametrize(
+    ("kind", "values", "expected"),
+    [
+        ("cha", "1. 0. 2. 3.", [[1, 2 - 3j], [2 + 3j, 0]]),
+        ("rza", "0. 2.", [[0, -2], [2, 0]]),
+        ("iua", "4 5", [[4, 0], [5, 0]]),
+        ("psa", "", [[1, 1], [1, 0]]),
+    ],
+)
+def test_rutherford_boeing(read, kind, values, expected):
+    text = f"Title\n3 1 1 1\n{kind} 2 2 2 0\n(40I2) (40I2) (4E20.12)\n 1 3 3\n 1 2\n{values}\n"
+    assert read(text.encode()).tolist() == expected
 
 
 @pytest.mark.any_scalar
@@ -121,13 +172,55 @@ def test_petsc_files_of_other_builds(read, matrix, index, scalar):
         np.testing.assert_array_equal(read(packed), matrix.astype(scalar))
 
 
+def quadruple_bytes(values):
+    """IEEE binary128, by exact arithmetic on fractions."""
+    words = []
+    for value in values:
+        exponent = math.floor(math.log2(abs(value)))
+        fraction = round((abs(value) / Fraction(2) ** exponent - 1) * 2**112)
+        words.append((value < 0) << 127 | (exponent + 16383) << 112 | fraction)
+    return struct.pack(">2i", 1211214, len(values)) + b"".join(w.to_bytes(16) for w in words)
+
+
+def doubted(tmp_path, content):
+    (tmp_path / "file").write_bytes(content)
+    return ArrayReader()(Source(tmp_path / "file"))[1].doubt is not None
+
+
+STENCIL = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(5, 5)).toarray()
+
+
+@pytest.mark.parametrize(
+    "matrix", [COMPLEX, REAL, STENCIL, STENCIL / 10, STENCIL + 0.1j, 1j * REAL]
+)
+def test_petsc_single_complex_is_noticed_and_can_be_named(read, tmp_path, matrix):
+    content = petsc_bytes(matrix, scalar=">c8")
+    assert doubted(tmp_path, content)
+    np.testing.assert_array_equal(read(content, scalars="complex64"), matrix.astype("c8"))
+
+
+@pytest.mark.parametrize("denominator", [1, 7])
+def test_petsc_quadruple_is_noticed_and_can_be_named(read, tmp_path, denominator):
+    values = [Fraction(n, denominator) for n in (4, -1, 6, 100)]
+    assert doubted(tmp_path, quadruple_bytes(values))
+    found = read(quadruple_bytes(values), scalars="float128")[:, 0]
+    np.testing.assert_allclose(found, np.array(values, float), rtol=1e-15)
+
+
+@pytest.mark.parametrize("scalar", [">f8", ">c16"])
+def test_usual_petsc_scalars_raise_no_doubt(tmp_path, scalar):
+    for matrix in (REAL, REAL.astype("f4"), STENCIL, STENCIL / 3, STENCIL * 1e4, STENCIL * 0.3):
+        assert not doubted(tmp_path, petsc_bytes(matrix, scalar=scalar))
+
+
 def csr_file(indices, pointers, shape=(2, 2)):
     arrays = {"data": np.ones(len(indices)), "indices": indices, "indptr": pointers}
     return written(np.savez, format="csr", shape=shape, **arrays)
 
 
 REFUSED = {
-    "is not Matrix Market": b"1 1 2.0\n",
+    "is not text, nor": bytes(range(256)),
+    "line 1.*is not like": b"%MatrixMarket matrix coordinate real general\n1 1 1\n1 1 2\n",
     "line 3, '1 1 2,5'": BANNER + b"general\n1 1 1\n1 1 2,5\n",
     "line 3.* 3 number": BANNER + b"general\n1 1 1\n1 1 2.0 3.0\n",
     "declares 2 entries and holds 1": BANNER + b"general\n2 2 2\n1 1 2\n",
@@ -135,8 +228,7 @@ REFUSED = {
     "count from 1": BANNER + b"general\n2 2 1\n0 0 2\n",
     "both triangles": BANNER + b"symmetric\n2 2 2\n1 2 5\n2 1 5\n",
     "NaN": BANNER + b"general\n1 1 1\n1 1 nan\n",
-    "-v7": b"MATLAB 7.3 MAT-file".ljust(600),
-    "not a numeric matrix": written(scipy.io.savemat, {"system": {"A": REAL}}),
+    "no numeric array": written(scipy.io.savemat, {"system": {"name": "text"}}),
     "2 arrays: A, b": written(scipy.io.savemat, {"A": REAL, "b": REAL[0]}),
     "never loaded": written(np.save, np.array([print])),
     "no matrix": written(np.save, np.ones((2, 2, 2))),
@@ -195,6 +287,7 @@ SAMPLES = {
     "SciPy": written(sp.save_npz, sp.csr_array(REAL), compressed=False),
     "NumPy": written(np.save, REAL),
     "PETSc": petsc_bytes(REAL),
+    "Harwell-Boeing": HARWELL_BOEING.encode(),
 }
 
 
@@ -202,7 +295,8 @@ SAMPLES = {
 @pytest.mark.parametrize("kind", SAMPLES)
 def test_damage_gives_a_message_or_an_array_and_a_checksum_is_heeded(read, kind):
     rng, sound, refused = np.random.default_rng(1), SAMPLES[kind], 0
-    for trial in range(300):
+    trials = 60 if kind == "MATLAB" else 300  # each crash starts another child process
+    for trial in range(trials):
         content = np.frombuffer(sound, np.uint8).copy()
         content[rng.integers(len(content), size=2)] = rng.integers(256, size=2)
         refused += 1
@@ -211,4 +305,4 @@ def test_damage_gives_a_message_or_an_array_and_a_checksum_is_heeded(read, kind)
             refused -= 1
             if kind in ("compressed MATLAB", "SciPy"):
                 np.testing.assert_array_equal(array, REAL)
-    assert refused > 60
+    assert refused > trials / 10

@@ -48,7 +48,7 @@ def test_variants_say_what_the_clean_file_says(described, content):
 
 def test_text_that_looks_like_fortran_is_left_alone(described):
     _, operator, *_ = described(TOML.replace('"flow.mtx"', r"'run\3d2 1.mtx'"))
-    assert operator[1].path.parts[-2:] == ("run", "3d2 1.mtx")
+    assert operator[1].source.path.parts[-2:] == ("run", "3d2 1.mtx")
 
 
 @pytest.mark.parametrize(
@@ -64,6 +64,8 @@ def test_text_that_looks_like_fortran_is_left_alone(described):
         ('"nu"', '"nuu"', "Did you mean 'nu'"),
         ('"nu"', "\"__import__('os').mkdir('ran')\"", "not allowed"),
         ('"nu"', '["nu"]', "text in quotes"),
+        ('"flow.mtx"', '"flow.mtx"\nsymmetry = "symetric"', "Did you mean 'symmetric'"),
+        ('"flow.mtx"', '"flow.mtx"\nidentity = true', "takes no 'file'"),
         ("high = 1", "high = 0.01", "reversed"),
         ("low = 0.05", "low = 0", "holds zero"),
         ("low = 0.05", "low = true", "two numbers"),
@@ -136,7 +138,6 @@ def test_a_file_that_one_rank_lacks_fails_on_all(tmp_path):
     ("name", "array", "message"),
     [
         ("flow", FLOW[:5, :5], "shape \\(5, 5\\)"),
-        ("flow", FLOW * 1j, "extra 'complex'"),
         ("stiffness", sp.coo_array(([1.0], ([0], [0])), (10**7, 10**7)), "singular"),
         ("mean", sp.coo_array(([1.0], ([0], [0])), (10**7, 10**7)), "the limit is"),
     ],

@@ -1,0 +1,130 @@
+"""Numbers in rows with no header: dense tables, lists of entries, and Abaqus's matrices."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from fxprecond.base.arrays import Array
+from fxprecond.problem.files.limits import MAX_ENTRIES, MAX_ROWS, check_declared
+from fxprecond.problem.files.lines import Lines, opening
+from fxprecond.problem.files.stored import Contents, Listing, Source
+from fxprecond.problem.files.text import number_in
+
+LAYOUTS = ("table", "entries", "abaqus")
+
+_COMMENTS = ("#", "%", "!", "**", "//")
+_LOAD = re.compile(r"\s*\*cload\s*(,\s*real\s*)?", re.IGNORECASE)
+_COMMA_IN_NUMBER = re.compile(r"[+\-\u2212]?\d+,(\d+([eEdD][+\-\u2212]?\d+)?|\d{3}\.\d*)")
+#: The rows whose spelling is looked at.
+_SAMPLE = 20
+
+
+def recognises(head: bytes) -> bool:
+    return not re.search(r"[\0-\x08\x0e-\x19]", opening(head))
+
+
+def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
+    lines = Lines(stream, head)
+    rows = _rows(lines)
+    first, is_load = _first_row(lines, rows)
+    separator = next((mark for mark in ";," if mark in first), None)
+    sample: list[list[str]] = []
+    could_be_one_number = separator == "," and source.layout is None and not is_load
+
+    def watched() -> Iterator[str]:
+        nonlocal could_be_one_number
+        for row in itertools.chain([first], rows):
+            if len(sample) < _SAMPLE:
+                sample.append(row.split(separator))
+            could_be_one_number = could_be_one_number and bool(_COMMA_IN_NUMBER.fullmatch(row))
+            yield row
+
+    width = len(first.split(separator))
+    table = lines.table(itertools.islice(watched(), MAX_ENTRIES // width + 1), width, separator)
+    check_declared((), table.size)
+    if could_be_one_number:
+        raise ValueError(
+            f"a row such as {first[:60]!r} may be one number or two; write numbers with a decimal "
+            'point and no comma, or for two columns give layout = "table" or "entries"'
+        )
+    if not np.isfinite(table).all():
+        raise ValueError("it holds NaN or infinity")
+    found = _interpreted(table, sample, source.layout, is_load)
+    is_nodal = isinstance(found, Listing) and found.nodal
+    return Contents("Abaqus" if is_nodal else "text", {"1": lambda: found})
+
+
+def _rows(lines: Lines) -> Iterator[str]:
+    """The lines with data, less the separators that a spreadsheet leaves at their ends."""
+    names = 0
+    for line in lines.data(()):
+        row = line.strip().rstrip(",; \t")
+        if not row.startswith(_COMMENTS):
+            yield from [row] if row else ()
+        elif (names := names + row.startswith("# name:")) > 1:
+            raise lines.fault("begins a second variable of Octave's; save them with '-v7'")
+
+
+def _first_row(lines: Lines, rows: Iterator[str]) -> tuple[str, bool]:
+    """The first row after any headings, and whether they announce Abaqus's loads."""
+    is_load = False
+    for row in itertools.islice(rows, 100):
+        if _LOAD.fullmatch(row):
+            is_load = True
+        elif row.startswith("*"):
+            raise lines.fault("is not read; of Abaqus's keywords only '*CLOAD, REAL' is")
+        elif not _is_heading(row):
+            return row, is_load
+    raise ValueError("it holds no rows of numbers")
+
+
+def _is_heading(row: str) -> bool:
+    """A row of data, however damaged, is not to be passed over as one."""
+    words = re.split(r"[\s,;]+", row.replace('"', ""))
+    if any(word.lower().lstrip("+-") in ("nan", "na", "n/a") for word in words):
+        return False
+    numbers = sum(not math.isnan(number_in(word)) for word in words)
+    return words[0][:1].isalpha() and 2 * numbers < len(words)
+
+
+def _interpreted(
+    table: Array, sample: list[list[str]], layout: str | None, is_load: bool
+) -> Array | Listing:
+    width = table.shape[1]
+    if layout == "table":
+        return table
+    nodal = layout == "abaqus" or (layout is None and (width == 5 or (is_load and width == 3)))
+    # For each width, the columns that say where an entry goes. Four are i, j, real and imaginary.
+    count = ({3: 2, 5: 4} if nodal else {2: 1, 3: 2, 4: 2}).get(width, 0)
+    places = table[:, :count]
+    # Abaqus gives its internal nodes negative numbers, and counts degrees of freedom from 1.
+    counted = places[:, 1::2] - 1 if nodal else places
+    most = 2**20 - 2 if nodal else MAX_ROWS
+    is_whole = (places == np.floor(places)).all() and (abs(places) < 2**31).all()
+    if not (count and is_whole and (counted >= 0).all() and (counted <= most).all()):
+        if layout is None and not is_load:
+            return table
+        wanted = "node, dof, node, dof, value" if nodal else "row, column, value"
+        raise ValueError(f"its rows are not like '{wanted}', with whole numbers before the value")
+    values = table[:, 2] + 1j * table[:, 3] if width == 4 else table[:, -1]
+    if width == 3 and not nodal and _gives_sizes(table):
+        places, values = places.copy(), values.copy()
+        places[0], values[0] = places[1], 0
+    spelt = np.array([[cell.strip(' "\t').isdecimal() for cell in row[:width]] for row in sample])
+    return Listing(
+        places.astype(np.int64),
+        values,
+        nodal,
+        table if layout is None and not is_load else None,
+        bool(spelt[:, :count].all() and not spelt[:, count:].all()),
+    )
+
+
+def _gives_sizes(table: Array) -> bool:
+    """Whether the first row is 'rows, columns, entries', and so no entry."""
+    first, rest = table[0], table[1:]
+    return len(rest) > 0 and first[2] == len(rest) and bool((rest[:, :2] <= first[:2]).all())
