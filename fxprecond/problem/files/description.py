@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from fxprecond.base.errors import Error, check_choice, suggestion
 from fxprecond.base.expressions import Coefficients
@@ -55,15 +55,20 @@ class Description:
     product: Term | None
     #: The vectors of ``nullspace`` and ``near_nullspace``, where they are given.
     null_spaces: dict[str, list[Term]]
+    time_derivatives: dict[int, list[Term]]
+    inputs: dict[str, list[Term]]
+    initial: list[Term] | Literal["steady"] | None
 
     @property
     def matrices(self) -> list[Term]:
-        return [*self.operator, *([self.product] if self.product else [])]
+        in_time = [term for part in self.time_derivatives.values() for term in part]
+        return [*self.operator, *in_time, *([self.product] if self.product else [])]
 
     @property
     def vectors(self) -> list[Term]:
         parts = (self.rhs, *self.outputs.values(), *self.null_spaces.values())
-        return [term for part in parts for term in part]
+        start = self.initial if isinstance(self.initial, list) else []
+        return [term for part in (*parts, *self.inputs.values(), start) for term in part]
 
 
 def read_description(path: Path) -> Description:
@@ -142,8 +147,11 @@ def _named(given: Any, key: str) -> dict[str, Any]:
 
 
 def _description(document: dict[str, Any], folder: Path) -> Description:
-    needed = ("parameters", "operator", "rhs")
-    table = _table(document, "The file", needed, ("outputs", "product", "title", *_NULL_SPACES))
+    in_time = ("time_derivatives", "inputs", "initial")
+    optional = ("rhs", "outputs", "product", "title", *_NULL_SPACES, *in_time)
+    table = _table(document, "The file", ("parameters", "operator"), optional)
+    if "rhs" not in table and not table.keys() & in_time:
+        raise Error("The file has no 'rhs'. Add it.")
     ranges = _named(table["parameters"], "parameters")
     parameters = Parameters([_parameter(name, given) for name, given in ranges.items()])
 
@@ -161,11 +169,16 @@ def _description(document: dict[str, Any], folder: Path) -> Description:
         return found
 
     outputs = _named(table.get("outputs", {}), "outputs")
-    product = table.get("product")
+    product, start = table.get("product"), table.get("initial")
+    inputs = _named(table.get("inputs", {}), "inputs")
+    derivatives = _named(table.get("time_derivatives", {}), "time_derivatives")
+    if not derivatives.keys() <= {"1", "2"}:
+        raise Error("The keys of [time_derivatives] are orders: 1 for u', and 2 for u''.")
+    matrix_keys = ("coefficient", *_MATRIX_KEYS)
     return Description(
         parameters,
-        terms(table["operator"], "[[operator]]", ("coefficient", *_MATRIX_KEYS)),
-        terms(table["rhs"], "[[rhs]]"),
+        terms(table["operator"], "[[operator]]", matrix_keys),
+        terms(table["rhs"], "[[rhs]]") if "rhs" in table else [],
         {name: terms(given, f"[outputs.{name}]") for name, given in outputs.items()},
         None if product is None else _term(product, "[product]", folder, _MATRIX_KEYS),
         {
@@ -173,6 +186,12 @@ def _description(document: dict[str, Any], folder: Path) -> Description:
             for key in _NULL_SPACES
             if key in table
         },
+        {
+            int(n): terms(derivatives[n], f"[time_derivatives.{n}]", matrix_keys)
+            for n in derivatives
+        },
+        {name: terms(given, f"[inputs.{name}]") for name, given in inputs.items()},
+        start if start in (None, "steady") else terms(start, "[[initial]]"),
     )
 
 

@@ -11,8 +11,8 @@ import scipy.sparse
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning, Error
 from fxprecond.problem.files import matlab
-from fxprecond.problem.files.arrays import ArrayReader, reading
 from fxprecond.problem.files.limits import check_declared
+from fxprecond.problem.files.readers import ArrayReader, reading
 from fxprecond.problem.files.stored import Doubt, Listing, Source
 from fxprecond.problem.files.symmetry import balance, is_one_sided, mirrored, stores_both
 

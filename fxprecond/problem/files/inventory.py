@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from fxprecond.base.errors import Error
-from fxprecond.problem.files.arrays import opened
+from fxprecond.problem.files.readers import opened
 from fxprecond.problem.files.stored import Listing, Source
 from fxprecond.problem.files.symmetry import is_one_sided, stores_both
 

@@ -19,6 +19,7 @@ LAYOUTS = ("table", "entries", "abaqus")
 _COMMENTS = ("#", "%", "!", "**", "//")
 _LOAD = re.compile(r"\s*\*cload\s*(,\s*real\s*)?", re.IGNORECASE)
 _COMMA_IN_NUMBER = re.compile(r"[+\-\u2212]?\d+,(\d+([eEdD][+\-\u2212]?\d+)?|\d{3}\.\d*)")
+_HEADINGS = (("i", "row", "rows"), ("j", "col", "cols", "column", "columns"))
 #: The rows whose spelling is looked at.
 _SAMPLE = 20
 
@@ -30,7 +31,7 @@ def recognises(head: bytes) -> bool:
 def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
     lines = Lines(stream, head)
     rows = _rows(lines)
-    first, is_load = _first_row(lines, rows)
+    first, heading, is_load = _first_row(lines, rows)
     separator = next((mark for mark in ";," if mark in first), None)
     sample: list[list[str]] = []
     could_be_one_number = separator == "," and source.layout is None and not is_load
@@ -53,7 +54,10 @@ def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
         )
     if not np.isfinite(table).all():
         raise ValueError("it holds NaN or infinity")
-    found = _interpreted(table, sample, source.layout, is_load)
+    layout = source.layout
+    if width == 3 and layout != "table" and (order := _named_order(heading)):
+        table, layout = table[:, order], layout or "entries"
+    found = _interpreted(table, sample, layout, is_load)
     is_nodal = isinstance(found, Listing) and found.nodal
     return Contents("Abaqus" if is_nodal else "text", {"1": lambda: found})
 
@@ -69,17 +73,26 @@ def _rows(lines: Lines) -> Iterator[str]:
             raise lines.fault("begins a second variable of Octave's; save them with '-v7'")
 
 
-def _first_row(lines: Lines, rows: Iterator[str]) -> tuple[str, bool]:
-    """The first row after any headings, and whether they announce Abaqus's loads."""
-    is_load = False
+def _first_row(lines: Lines, rows: Iterator[str]) -> tuple[str, str, bool]:
+    """The first row of data, the heading over it, and whether it is of Abaqus's loads."""
+    heading, is_load = "", False
     for row in itertools.islice(rows, 100):
         if _LOAD.fullmatch(row):
             is_load = True
         elif row.startswith("*"):
             raise lines.fault("is not read; of Abaqus's keywords only '*CLOAD, REAL' is")
-        elif not _is_heading(row):
-            return row, is_load
+        elif _is_heading(row):
+            heading = row
+        else:
+            return row, heading, is_load
     raise ValueError("it holds no rows of numbers")
+
+
+def _named_order(heading: str) -> list[int] | None:
+    """Where a heading puts the row, the column and the value, if it names the first two."""
+    words = re.findall(r"\w+", heading.lower())
+    order = [k for names in _HEADINGS for k, word in enumerate(words) if word in names]
+    return [*order, 3 - sum(order)] if len(words) == 3 and len(order) == 2 else None
 
 
 def _is_heading(row: str) -> bool:

@@ -50,7 +50,15 @@ def from_toml(path: str | os.PathLike[str], *, comm: MPI.Intracomm | None = None
         options["outputs"] = {name: vectors(terms) for name, terms in given.outputs.items()}
         if given.product:
             options["product"] = arrays.matrix(given.product.source, is_hermitian=True)
-    return from_matrices(operator, rhs, given.parameters, comm=comm, **options)
+        if given.time_derivatives:
+            options["time_derivatives"] = {
+                n: matrices(t) for n, t in given.time_derivatives.items()
+            }
+        if given.inputs:
+            options["inputs"] = {name: vectors(terms) for name, terms in given.inputs.items()}
+        start = given.initial
+        options["initial"] = vectors(start) if isinstance(start, list) else start
+    return from_matrices(operator, rhs or None, given.parameters, comm=comm, **options)
 
 
 def _sources(terms: list[Term]) -> list[Source]:

@@ -20,7 +20,7 @@ from petsc4py import PETSc
 
 import fxprecond as fx
 from fxprecond.algebra import blocks
-from fxprecond.problem.files.arrays import ArrayReader
+from fxprecond.problem.files.readers import ArrayReader
 from fxprecond.problem.files.stored import Source
 
 RNG = np.random.default_rng(0)

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 import scipy.sparse as sp
 from petsc4py import PETSc
 
@@ -63,6 +64,11 @@ def check(found, operator=2 * K, load=B):
 )
 def test_matrices_in_text(solve, text):
     check(solve(A=text))
+
+
+def test_headings_give_the_order_of_the_columns(solve):
+    skewed = K + np.triu(K)
+    check(solve(A="value,col,row\n" + entries(skewed, "{2},{1},{0}")), 2 * skewed)
 
 
 def test_lists_of_entries_take_the_size_of_the_problem(solve):
@@ -183,6 +189,22 @@ def test_a_null_space_from_a_file(solve):
     texts = {"A": entries(floating), "b": "\n".join(map(str, load)), "ones": "1\n" * N}
     found = solve(more='nullspace = "ones"\nnear_nullspace = ["ones"]', **texts)
     np.testing.assert_allclose(found, np.linalg.pinv(2 * floating) @ load, atol=1e-10)
+
+
+def test_a_problem_in_time(tmp_path):
+    scipy.io.savemat(tmp_path / "s.mat", {"K": sp.csc_array(K), "b": B})
+    (tmp_path / "p.toml").write_text("""
+        parameters.k = { low = 1, high = 2 }
+        operator = { file = "s.mat", variable = "K" }
+        time_derivatives.1 = { identity = true, coefficient = "k" }
+        inputs.heat = { file = "s.mat", variable = "b" }
+        initial = { file = "s.mat", variable = "b", coefficient = "3" }
+        outputs.y = { file = "s.mat", variable = "b" }
+    """)
+    run = fx.from_toml(tmp_path / "p.toml").simulate({"k": 2}, np.linspace(0, 1, 101), {"heat": 1})
+    steady = np.linalg.solve(K, B)
+    exact = steady + scipy.linalg.expm(-K / 2) @ (3 * B - steady)
+    np.testing.assert_allclose(run.outputs["y"][-1], B @ exact, rtol=1e-3)
 
 
 def test_info_lists_a_data_file_as_toml_spells_it(tmp_path, capsys):

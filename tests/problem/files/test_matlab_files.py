@@ -10,8 +10,8 @@ import scipy.io
 import scipy.sparse as sp
 
 import fxprecond as fx
-from fxprecond.problem.files.arrays import ArrayReader
 from fxprecond.problem.files.inventory import inventory
+from fxprecond.problem.files.readers import ArrayReader
 from fxprecond.problem.files.stored import Source
 
 DATA = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
