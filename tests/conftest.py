@@ -21,6 +21,7 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 
+from fxprecond.front.cli import main  # noqa: E402
 from support import processes  # noqa: E402
 
 WORLD = MPI.COMM_WORLD
@@ -83,6 +84,21 @@ def shared_path():
 def run(tmp_path):
     """``run("python", script, ranks=2)``: see ``support.processes.run``. It works in tmp_path."""
     return lambda *command, cwd=tmp_path, **options: processes.run(*command, cwd=cwd, **options)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """``cli("solve", model, status=0)`` runs a command in this process, in tmp_path."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments, status=0):
+        ended = main([str(argument) for argument in arguments])
+        said = capsys.readouterr()
+        assert ended == status, said
+        assert "Traceback" not in said.err
+        return said
+
+    return call
 
 
 @pytest.fixture(scope="session")

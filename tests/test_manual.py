@@ -4,29 +4,15 @@ import re
 
 import pytest
 
+from support.manual import PAGES, PAPER_PAGES, name_of, run_page, script_of
 from support.processes import ROOT
 
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
+WITH_CODE = [page for page in PAGES if script_of(page).strip() and page not in PAPER_PAGES]
 
 
-def script_of(page):
-    """The page with all but its Python blanked, so that a traceback gives the page's own lines."""
-    pieces = BLOCK.split(page.read_text())
-    return "".join(
-        piece if index % 2 else "\n" * (piece.count("\n") + 1) for index, piece in enumerate(pieces)
-    )
-
-
-def name_of(page):
-    return page.name
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if script_of(page).strip()], ids=name_of)
+@pytest.mark.parametrize("page", WITH_CODE, ids=name_of)
 def test_the_code_runs(page, run, tmp_path):
-    script = tmp_path / f"{page.stem}-page.py"
-    script.write_text(script_of(page))
-    run("python", script)
+    run_page(page, run, tmp_path)
 
 
 def test_the_readme_has_a_script():

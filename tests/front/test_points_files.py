@@ -9,7 +9,7 @@ import pytest
 
 import fxprecond as fx
 from fxprecond.base.parameters import Parameters
-from fxprecond.front import points
+from fxprecond.front import point_table
 from fxprecond.front.assignments import parse_assignments
 
 PARAMETERS = Parameters([fx.Parameter("kappa_ic", 1, 1e4, "log"), fx.Parameter("D", -1, 1)])
@@ -22,7 +22,7 @@ def read(tmp_path_factory):
 
     def call(content, parameters=PARAMETERS):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return points.read_points(path, parameters)
+        return point_table.read_points(path, parameters)
 
     return call
 
@@ -108,7 +108,7 @@ def test_a_legacy_code_page_is_read_with_a_warning(read):
 
 
 def test_the_size_is_limited_after_decompression(read, monkeypatch):
-    monkeypatch.setattr(points, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(point_table, "MAX_BYTES", 2**20)
     with pytest.raises(fx.Error, match="limit of 1 MiB"):
         read(gzip.compress(b"0" * 2**22))
 

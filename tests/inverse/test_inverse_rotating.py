@@ -12,7 +12,6 @@ from support import fourier
 SIDE = 40
 NODES = np.array([0.05, 0.2, 0.8])
 GRID = np.linspace(0, 1, 250)
-SOME = np.array([0.1, 0.5])
 
 
 @pytest.fixture(scope="module")
@@ -42,27 +41,12 @@ def test_exact_weights_and_residuals_match_the_oracle(exact):
     assert exact.residual({"xi": NODES}).max() < 1e-9
 
 
-def test_condition_numbers_match_the_oracle(exact):
-    spectrum = fourier.spectrum(SIDE, NODES, SOME, fourier.exact_weights(SIDE, NODES, SOME))
-    found = fx.paper.singular_values(exact, {"xi": SOME})
-    assert_allclose(found.smallest, abs(spectrum).min(axis=1), rtol=1e-8)
-    assert_allclose(found.condition, fourier.condition(spectrum), rtol=1e-8)
-
-
 def test_the_constants_of_a_factor_enclose_the_oracles(exact):
     eigenvalues = 1 / fourier.symbols(SIDE, NODES[1])
     true = np.array([eigenvalues.real.min(), eigenvalues.real.max(), abs(eigenvalues).max()])
     found = bounds_of_factor(exact.span, 1)
     assert_allclose(found, true, rtol=2e-4)
     assert (np.sign(found - true) == [-1, 1, 1]).all()
-
-
-def test_eim_finds_five_terms_for_m_and_three_for_s(problem):
-    with fx.interpolate_inverse(problem, {"xi": NODES}, columns=8) as inverse:
-        M, S = fx.paper.decompose_normal_equations(inverse, training={"xi": GRID})
-    assert (len(M), len(S)) == (5, 3)
-    weights = np.linalg.solve(M({"xi": GRID}), S({"xi": GRID})[..., None])[..., 0]
-    assert_allclose(weights, inverse.weights({"xi": GRID}), atol=1e-9)
 
 
 def test_the_greedy_is_under_the_papers_condition_numbers(problem):

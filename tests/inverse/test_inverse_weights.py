@@ -1,4 +1,4 @@
-"""The projections, the baselines and the choice of points, against dense algebra."""
+"""The projections and the choice of points, against dense algebra."""
 
 import itertools
 
@@ -10,6 +10,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fxprecond as fx
+from fxprecond.algebra.sketches import sketch_rows
 from support.dense_systems import PARAMETERS, Dense
 from support.finite_differences import Plate, each
 
@@ -38,7 +39,7 @@ def real_system(dense, point):
 @pytest.mark.parametrize("side", [pytest.param("left", marks=pytest.mark.parallel), "right"])
 @pytest.mark.parametrize("sketch", ["exact", "hadamard", "rademacher", "srht"])
 def test_weights_minimise_the_semi_norm(dense, problem, sketch, side):
-    V = np.eye(20) if sketch == "exact" else fx.paper.sketch_matrix(sketch, 20, 6, seed=3)
+    V = sketch_rows(sketch, np.arange(20), 20, 6, seed=3)
     products = dense.inverses(NODES) @ dense.matrix(POINT)
     columns, target = (products @ V, V) if side == "right" else (V.T @ products, V.T)
     columns, target = columns.reshape(4, -1).T, target.ravel()
@@ -47,9 +48,6 @@ def test_weights_minimise_the_semi_norm(dense, problem, sketch, side):
     with fx.interpolate_inverse(problem, NODES, **options) as inverse:
         assert_allclose(inverse.weights(POINT), weights, rtol=1e-9)
         assert_allclose(inverse.residual(POINT), np.linalg.norm(target - columns @ weights))
-        M, S = fx.paper.normal_equations(inverse, POINT)
-    assert_allclose(M, columns.conj().T @ columns)
-    assert_allclose(S, columns.conj().T @ target)
 
 
 @pytest.mark.parametrize("constraint", [{}, {"nonnegative": True}, {"max_condition": 1e3}])
@@ -123,19 +121,6 @@ def test_a_bound_needs_a_positive_definite_operator():
         fx.interpolate_inverse(problem, POINT, max_condition=1e6)
 
 
-def test_baselines(dense, problem):
-    with fx.interpolate_inverse(problem, NODES, sketch="exact") as inverse:
-        shepard, nearest = fx.paper.shepard(inverse, power=3), fx.paper.nearest_neighbour(inverse)
-        apart = np.hypot((NODES["a"] - POINT["a"]) / 2, np.log10(NODES["b"] / POINT["b"]))
-        assert_allclose(shepard.weights(POINT), apart**-3 / np.sum(apart**-3))
-        for nonzeros in (None, "auto", 2):
-            assert_array_equal(nearest.weights(POINT, nonzeros=nonzeros), apart == apart.min())
-        for baseline in (shepard, nearest):
-            assert_array_equal(baseline.weights(NODES), np.eye(4))
-            assert_allclose(baseline.residual(POINT), np.linalg.norm(dense.defect(baseline, POINT)))
-            assert baseline.residual(POINT) > inverse.residual(POINT)
-
-
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_sparse_weights(dense, problem, nonnegative):
     points = problem.parameters.sample(30)
@@ -192,13 +177,6 @@ def test_the_greedy_goes_on_from_given_points_and_stops_when_exact(dense, proble
     with fx.interpolate_inverse(scaled, size=5) as inverse:
         assert_allclose(inverse.weights(POINT), inverse.points["b"] / POINT["b"])
         assert inverse.size == 1
-
-
-def test_a_latin_hypercube_fills_every_slice(problem):
-    points = fx.paper.latin_hypercube(problem, 7, seed=2)
-    for unit in ((points["a"] + 1) / 2, 1 + np.log10(points["b"])):
-        assert_array_equal(np.sort(np.floor(7 * unit)), range(7))
-    assert not np.array_equal(points["a"], fx.paper.latin_hypercube(problem, 7, seed=3)["a"])
 
 
 def test_shapes_and_summary(problem):
