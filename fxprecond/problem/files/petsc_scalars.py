@@ -66,16 +66,20 @@ def _evidence(usual: Array, rival: Array) -> bool | None:
     if len(tails):
         scale = abs(rival.real).max() or tails.max()
         tame = (tails > 1e-7 * scale) & (tails < 1e4 * scale)
-        is_short = all(np.float32(f"{tail:.3e}") == tail for tail in tails[:4])
-        return len(tails) >= 8 if tame.mean() > 0.8 and (len(tails) >= 4 or is_short) else None
+        return len(tails) >= 8 if tame.mean() > 0.8 and _is_telling(tails) else None
     (usual_bits, usual_cost), (rival_bits, rival_cost) = _lengths(usual), _lengths(rival)
     if not is_single:  # the first word of any moderate quadruple is a double between 1 and 4
         is_narrow = ((abs(usual) > 1) & (abs(usual) < 4)).all()
         return False if is_narrow and rival_cost < usual_cost else None
     # Doubles that fill their first word and stop there are floats with no imaginary part.
     if usual_bits.max() >= 18:
-        return len(usual) >= 8
+        return len(usual) >= 8 if _is_telling(np.unique(abs(rival.real))) else None
     return bool(rival_bits.sum() <= usual_bits.sum()) if rival_cost < usual_cost else None
+
+
+def _is_telling(floats: Array) -> bool:
+    """A few floats may look right by chance, unless they are short decimals."""
+    return len(floats) >= 4 or all(np.float32(f"{value:.3e}") == value for value in floats)
 
 
 def _lengths(values: Array) -> tuple[Array, float]:

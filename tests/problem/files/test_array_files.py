@@ -209,7 +209,8 @@ def test_petsc_quadruple_is_noticed_and_can_be_named(read, tmp_path, denominator
 
 @pytest.mark.parametrize("scalar", [">f8", ">c16"])
 def test_usual_petsc_scalars_raise_no_doubt(tmp_path, scalar):
-    for matrix in (REAL, REAL.astype("f4"), STENCIL, STENCIL / 3, STENCIL * 1e4, STENCIL * 0.3):
+    stencils = [STENCIL * factor for factor in (1, 1 / 3, 1e4, 0.3, 999**2)]
+    for matrix in (REAL, REAL.astype("f4"), *stencils):
         assert not doubted(tmp_path, petsc_bytes(matrix, scalar=scalar))
 
 
