@@ -1,6 +1,7 @@
 """The parametric linear system that every method works on."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -153,6 +154,14 @@ class Problem:
     def simulate(self, point: Points, times: Any, inputs: Any = None, **options: Any) -> Any:
         """For a problem in time: see ``TransientProblem``."""
         raise Error("This problem is steady. To simulate in time, give it time_derivatives=.")
+
+    def moved(self, point: Points) -> AbstractContextManager[None]:
+        """A context in which the mesh has the shape that ``displacement`` gives it. Collective.
+
+        Plot, write or integrate a solution inside it. With no displacement it does nothing.
+        """
+        value = self.value_of(point)[0]
+        return self.space.moved(value) if hasattr(self.space, "moved") else nullcontext()
 
     def __repr__(self) -> str:
         lines = [

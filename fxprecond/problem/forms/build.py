@@ -21,6 +21,8 @@ from fxprecond.problem.forms.assembled import function_block, summands
 from fxprecond.problem.forms.elimination import System
 from fxprecond.problem.forms.forms_in_time import forms_in_time
 from fxprecond.problem.forms.interpolation.accuracy import TIGHTEST, affine_problem
+from fxprecond.problem.forms.motion.displacement import checked_displacement
+from fxprecond.problem.forms.motion.motion import Motion
 from fxprecond.problem.forms.quantities.requested import requests
 from fxprecond.problem.forms.splitting.compiler import Compiler
 from fxprecond.problem.forms.splitting.decomposition import Decomposition
@@ -53,6 +55,7 @@ def from_forms(
     outputs: Mapping[str, Any] | None = None,
     product: Bilinear | None = None,
     boundary_values: Mapping[fem.Function, ufl.classes.Expr] | None = None,
+    displacement: ufl.classes.Expr | None = None,
     nullspace: Any = None,
     near_nullspace: Any = None,
     time_derivatives: Mapping[int, Bilinear] | None = None,
@@ -84,6 +87,9 @@ def from_forms(
             the others would hide.
         boundary_values: For the Function of a Dirichlet condition, the UFL expression that it
             interpolates, where that holds parameters: ``{inflow: speed * profile}``.
+        displacement: A UFL vector, with parameters, by which the mesh's nodes move. The forms,
+            outputs and ``boundary_values`` then hold on the moved mesh, and the points of an
+            ``fx.At`` move with it. The norm stays on the mesh as it is.
         nullspace: Functions, or a ``PETSc.NullSpace``, that ``a`` maps to zero. The solution is
             orthogonal to them in the norm's product, and the load must be balanced.
         near_nullspace: Likewise, functions of little energy, for multigrid. Default: the rigid
@@ -124,8 +130,10 @@ def from_forms(
         boundary = Boundary(bcs, boundary_values, dofs)
         null = function_block(nullspace, dofs, "nullspace")
         near = function_block(near_nullspace, dofs, "near_nullspace")
+        displacement = checked_displacement(displacement, spaces)
         given = [*forms, *(factor for factor, _ in load.vectors)]
         given += [expr for request in asked for expr in request.expressions]
+        given += [] if displacement is None else [displacement]
         used = [x for each in given for x in extract_type(each, (fem.Constant, fem.Function))]
         used += boundary.data(list(symbols.entries))
         symbols.check_used(used)
@@ -137,6 +145,8 @@ def from_forms(
     }
     with ExitStack() as cleanup:
         compiler = Compiler(dofs, Splitter(symbols), options, cleanup)
+        if displacement is not None:
+            compiler.motion = Motion(displacement, compiler, tol)
         loaded = [family for found in loads for family in compiler.families(found, "L")]
         system = System(
             dofs=dofs,
@@ -152,6 +162,8 @@ def from_forms(
             product=compiler.matrix(norm),
             nullspace=null,
             near_nullspace=near,
+            shape=compiler.motion.shape,
+            notes=compiler.motion.notes,
         )
         problem = affine_problem(system, tol, petsc_options)
         if product is None and (weighted := balanced(system, problem, petsc_options)):

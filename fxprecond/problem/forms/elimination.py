@@ -12,6 +12,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameters
+from fxprecond.problem.forms.motion.shape import Shape
 from fxprecond.problem.forms.quantities.functional import Functional, Kind
 from fxprecond.problem.forms.quantities.requested import Quantity
 from fxprecond.problem.forms.splitting.coefficient_text import ONE, Monomial
@@ -43,6 +44,7 @@ class System:
     product: scipy.sparse.csr_array
     nullspace: Array | None = None  # like the next, a block on all dofs
     near_nullspace: Array | None = None
+    shape: Shape | None = None
     notes: tuple[str, ...] = ()
 
     @property
@@ -74,6 +76,7 @@ class System:
             border.add(name, functional, self.parameters)
         lifting = AffineVector(self._coefficients(boundary), values)
         is_interpolated = any(part.interpolants for part in self.parts)
+        is_interpolated |= self.shape is not None and self.shape.error is not None
         problem = Problem(
             comm=self.dofs.comm,
             parameters=self.parameters,
@@ -82,7 +85,13 @@ class System:
             product=self.constraints.eliminate(self.product),
             outputs=outputs,
             space=FormSpace(
-                self.dofs, self.constraints, lifting, self.is_blocked, is_interpolated, border
+                self.dofs,
+                self.constraints,
+                lifting,
+                self.is_blocked,
+                is_interpolated,
+                border,
+                self.shape,
             ),
             lift=Lift(
                 lifting.coefficients,

@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from ufl import classes
 
 from fxprecond.base.arrays import Array
@@ -57,6 +58,8 @@ class Factor:
         )
         if len(text) > MAX_LENGTH:
             raise Error(f"{self.subject} is not affine, and too long to interpolate. Simplify it.")
+        # In one order, factors with the same leaves share the compiled code that samples them.
+        self._names = {leaf: self._names[leaf] for leaf in ufl.sorting.sorted_expr(self._names)}
         leaves = [Parameter(name, 0, 1) for name in self._names.values()]
         self._function = Coefficients([text], Parameters([*parameters, *leaves]))
         self._samples = sample(comm, list(self._names), regions, options)

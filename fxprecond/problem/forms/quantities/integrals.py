@@ -6,6 +6,7 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
 
 from fxprecond.algebra import blocks
 from fxprecond.base.errors import Error
@@ -35,7 +36,9 @@ def parted(
                     key, part = key[::-1], swapped(part)
                 pieces.append((key, integral.reconstruct(part)))
         is_strict |= degrees.takes_parts
-    if pieces and not any(key for key, _ in pieces):
+    # A measure alone is the area or volume, which a displacement changes.
+    holds_data = any(extract_type(each, (fem.Function, fem.Constant)) for _, each in pieces)
+    if holds_data and not any(key for key, _ in pieces):
         raise Error(
             f"{name} must be a linear form or a quadratic one, and has no unknown in it. Put the "
             "trial or test function in place of the solution, as in u * dx."
@@ -96,5 +99,5 @@ def _as_load(integrand: Expr) -> Expr:
     """The basis functions are real, so the conjugate that DOLFINx asks for changes nothing."""
     if not blocks.IS_COMPLEX:
         return integrand
-    found = ufl.algorithms.analysis.extract_type(integrand, ufl.Argument)
+    found = extract_type(integrand, ufl.Argument)
     return ufl.replace(integrand, {test: ufl.conj(test) for test in found})

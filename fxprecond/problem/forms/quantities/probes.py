@@ -101,6 +101,7 @@ class Probe:
         self, block: int | None, expr: Expr, sites: Sites, compiler: Compiler
     ) -> Family | None:
         comm, dofs = compiler.dofs.comm, compiler.dofs
+        expr = compiler.motion.expression(expr)
         with collective(comm):
             expr = preprocess_form(expr, blocks.IS_COMPLEX)
             split = [compiler.splitter(expr, component) for component in np.ndindex(self._shape)]

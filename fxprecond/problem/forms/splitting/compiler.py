@@ -24,6 +24,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.problem.forms.arguments import Blocks
 from fxprecond.problem.forms.interpolation.quadrature import integral_groups
 from fxprecond.problem.forms.interpolation.sampling import Region, quadrature_region
+from fxprecond.problem.forms.motion.still import Still
 from fxprecond.problem.forms.splitting.scalar_tree import Expr
 from fxprecond.problem.forms.splitting.splitter import (
     MAX_TERMS,
@@ -79,6 +80,7 @@ class Compiler:
     ) -> None:
         self.dofs = dofs
         self.splitter = splitter
+        self.motion = Still()
         self._options = options
         self._cleanup = cleanup
 
@@ -92,7 +94,7 @@ class Compiler:
         made = (
             self._family(place, group, name)
             for place, form in found.items()
-            for group in integral_groups(form)
+            for group in integral_groups(self.motion.form(form))
         )
         return [family for family in made if family is not None]
 

@@ -41,7 +41,7 @@ def balanced(system: System, problem: Problem, options: Options | None) -> Syste
         return None
     note = f"the norm weights the fields by {', '.join(f'{weight:g}' for weight in weights)}"
     product = scipy.sparse.csr_array(system.product.multiply((masks @ weights**2)[:, None]))
-    return replace(system, product=product, notes=(note,))
+    return replace(system, product=product, notes=(*system.notes, note))
 
 
 def _masks(dofs: Dofs) -> Array:

@@ -169,6 +169,7 @@ def _from_expression(
     condition: _Condition, function: fem.Function, expr: Expr, compiler: Compiler
 ) -> _Parts:
     V = function.function_space
+    expr = compiler.motion.boundary_value(expr, V)
     with collective(V.mesh.comm):
         split = _components(preprocess_form(expr, blocks.IS_COMPLEX), compiler)
     selector = Selector(V.ufl_domain(), split)

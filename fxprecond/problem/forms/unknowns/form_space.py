@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from fxprecond.algebra.affine import AffineVector
 from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning, Error
+from fxprecond.problem.forms.motion.shape import Shape
 from fxprecond.problem.forms.unknowns.border import Border
 from fxprecond.problem.forms.unknowns.constraints import Constraints
 from fxprecond.problem.forms.unknowns.dofs import Dofs
@@ -28,6 +30,7 @@ class FormSpace:
     is_blocked: bool
     is_interpolated: bool
     border: Border
+    shape: Shape | None = None
 
     @property
     def function_space(self) -> fem.FunctionSpace | list[fem.FunctionSpace]:
@@ -41,6 +44,10 @@ class FormSpace:
     @property
     def free(self) -> Array:
         return np.isin(np.arange(self.dofs.owned), self.constraints.free)
+
+    def moved(self, value: Array) -> AbstractContextManager[None]:
+        """A context in which the mesh has its shape at one point ``(parameters,)``."""
+        return nullcontext() if self.shape is None else self.shape.moved(value)
 
     def expand(self, free: Array, value: Array) -> fem.Function | list[fem.Function]:
         parameters = self.boundary.coefficients.parameters

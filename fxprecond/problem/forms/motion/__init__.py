@@ -1,0 +1,1 @@
+"""Shape parameters: forms on a moved mesh, rewritten as forms on the mesh as it is."""

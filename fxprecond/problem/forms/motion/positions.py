@@ -1,0 +1,58 @@
+"""The positions of the moved mesh, in UFL."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fxprecond.algebra import blocks
+from fxprecond.base.arrays import Array
+from fxprecond.problem.forms.motion.frames import entries, scaled, tensor
+from fxprecond.problem.forms.motion.shape import Shape
+from fxprecond.problem.forms.splitting.scalar_tree import Expr
+
+
+class Positions:
+    """Each is a sum over the modes, with these UFL ``amplitudes``. All are collective."""
+
+    def __init__(self, shape: Shape, amplitudes: Sequence[Expr]) -> None:
+        self._shape, self._amplitudes = shape, amplitudes
+        self._topology = basix.topology(shape.domain.basix_cell())
+
+    @cached_property
+    def coordinate(self) -> Expr:
+        shape = self._shape
+        x = entries(ufl.SpatialCoordinate(shape.domain))
+        for amplitude, mode in zip(self._amplitudes, shape.modes, strict=True):
+            is_moved = np.any(shape.domain.comm.allgather(shape.on_cells(mode).any((0, 1))), 0)
+            x = x + scaled(np.where(is_moved, entries(mode), 0), amplitude)
+        return tensor(x)
+
+    @cached_property
+    def vertices(self) -> Expr:
+        """As ``ufl.classes.CellVertices``."""
+        return self._in_each_cell(lambda nodes: nodes[:, : len(self._topology[0])])
+
+    @cached_property
+    def edges(self) -> Expr:
+        """As ``ufl.classes.CellEdgeVectors``."""
+        first, second = np.transpose(self._topology[1])
+        return self._in_each_cell(lambda nodes: nodes[:, first] - nodes[:, second])
+
+    def _in_each_cell(self, linear: Callable[[Array], Array]) -> Expr:
+        shape = self._shape
+        total = cellwise(shape, linear(shape.nodes))
+        for amplitude, mode in zip(self._amplitudes, shape.modes, strict=True):
+            total = total + amplitude * cellwise(shape, linear(shape.on_cells(mode)))
+        return total
+
+
+def cellwise(shape: Shape, values: Array) -> fem.Function:
+    """The DG0 Function with one of these values in each cell, ghosts included. Collective."""
+    space = fem.functionspace(shape.domain, ("DG", 0, values.shape[1:] or None))
+    function = fem.Function(space, dtype=blocks.SCALAR)
+    function.x.array.reshape(-1, *values.shape[1:])[space.dofmap.list[:, 0]] = values
+    return function

@@ -1,0 +1,67 @@
+"""The motion of a mesh's nodes: ``d(ξ) = Σ_k θ_k(ξ) D_k``, in the space of its geometry."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from fxprecond.base.arrays import Array
+from fxprecond.base.expressions import Coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A mesh and its motion.
+
+    Attributes:
+        amplitudes: The θ_k, which are real and linearly independent.
+        modes: The D_k.
+        error: That of their interpolation, or None if the displacement split exactly.
+    """
+
+    domain: mesh.Mesh
+    amplitudes: Coefficients
+    modes: tuple[fem.Function, ...]
+    error: float | None = None
+
+    @property
+    def nodes(self) -> Array:
+        """The positions ``(cells, nodes, dim)`` before the motion, ghost cells included."""
+        geometry = self.domain.geometry
+        return geometry.x[geometry.dofmaps[0], : geometry.dim]
+
+    def on_cells(self, mode: fem.Function) -> Array:
+        """A mode's values, shaped as ``nodes``."""
+        by_node = mode.x.array.real.reshape(-1, self.domain.geometry.dim)
+        return by_node[mode.function_space.dofmap.list]
+
+    def gradients(self) -> Array:
+        """``∇D_k`` as ``(cells, points, modes, dim, dim)``, at the nodes, or once if constant."""
+        ufl_domain, dim = self.domain.ufl_domain(), self.domain.geometry.dim
+        element = ufl_domain.ufl_coordinate_element().basix_element
+        is_affine = ufl_domain.is_piecewise_linear_simplex_domain()
+        slopes = element.tabulate(1, element.points[: 1 if is_affine else None])[1:, :, :, 0]
+
+        def by_reference(values: Array) -> Array:
+            return np.einsum("cni,jpn->cpij", values - values[:, :1], slopes)
+
+        inverse = np.linalg.inv(by_reference(self.nodes))
+        gradients = np.empty((*inverse.shape[:2], len(self.modes), dim, dim))
+        for index, mode in enumerate(self.modes):
+            gradients[:, :, index] = by_reference(self.on_cells(mode)) @ inverse
+        return gradients
+
+    @contextmanager
+    def moved(self, value: Array) -> Iterator[None]:
+        """The mesh has its shape at one point ``(parameters,)`` inside this context."""
+        geometry, nodes = self.domain.geometry, self.nodes
+        for amplitude, mode in zip(self.amplitudes(value[None])[0].real, self.modes, strict=True):
+            nodes += amplitude * self.on_cells(mode)
+        saved = geometry.x.copy()
+        try:
+            geometry.x[geometry.dofmaps[0], : geometry.dim] = nodes
+            yield
+        finally:
+            geometry.x[:] = saved
