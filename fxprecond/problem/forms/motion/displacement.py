@@ -51,11 +51,13 @@ def checked_displacement(given: Any, spaces: list[fem.FunctionSpace]) -> Expr | 
             f"displacement cannot move a mesh of dimension {domain.topology.dim} that lies in "
             f"{dim} dimensions. Write the map into the forms."
         )
-    check_one_mesh([*ufl.domain.extract_domains(given), *(V.ufl_domain() for V in spaces)], domain)
+    for each in (given, *map(ufl.TestFunction, spaces)):
+        check_one_mesh(each, domain)
     return given
 
 
-def check_one_mesh(used: list[ufl.Mesh], domain: mesh.Mesh) -> None:
+def check_one_mesh(expr: ufl.Form | Expr, domain: mesh.Mesh) -> None:
+    used: Any = ufl.domain.extract_domains(expr)
     if any(each.ufl_cargo() is not domain._cpp_object for each in used):
         raise Error(
             "displacement moves one mesh, and this problem involves several. Put all fields on "
@@ -66,7 +68,8 @@ def check_one_mesh(used: list[ufl.Mesh], domain: mesh.Mesh) -> None:
 def split_displacement(displacement: Expr, compiler: Compiler, tol: float) -> Shape:
     """The displacement's values at the mesh's nodes, as modes. Collective."""
     domain = compiler.dofs.spaces[0].mesh
-    space = fem.functionspace(domain, domain.ufl_domain().ufl_coordinate_element())
+    element = compiler.dofs.spaces[0].ufl_domain().ufl_coordinate_element()
+    space = fem.functionspace(domain, element)
     parts = Decomposition(
         "displacement",
         _families(displacement, space, compiler),
@@ -114,7 +117,7 @@ def _families(displacement: Expr, space: fem.FunctionSpace, compiler: Compiler) 
         except ufl.algorithms.comparison_checker.ComplexComparisonError:
             raise Error("displacement compares complex values. Wrap them in ufl.real.") from None
         split = [compiler.splitter(lowered, (axis,)) for axis in range(domain.geometry.dim)]
-    selector = Selector(domain.ufl_domain(), split)
+    selector = Selector(space.ufl_domain(), split)
     if not selector.keys:
         return []
     with collective(domain.comm):

@@ -134,7 +134,7 @@ class Piece:
         samples[:, abs(samples).max(axis=0) < 1e-11 * abs(samples).max()] = 0
         chosen, weights = independent(samples)
         if len(chosen) > 1:
-            return ufl.sqrt(sum(ufl.as_ufl(entry) ** 2 for entry in image)) / float(length)
+            return ufl.real(ufl.sqrt(sum(ufl.as_ufl(x) ** 2 for x in image))) / float(length)
         # The first samples are in the ranges, where no facet collapses: the sign is fixed.
         sign = np.sign(samples[0, chosen[0]])
         return image[chosen[0]] * float(sign * np.linalg.norm(weights) / length)

@@ -1,5 +1,6 @@
 """Forms and expressions on a moved mesh: piece by piece where the motion is affine."""
 
+import math
 from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
@@ -80,7 +81,7 @@ class Motion(Still):
         spread = np.ptp(gradients, axis=1).max(initial=0)
         if self._comm.allreduce(spread, MPI.MAX) > _SAME:
             return None
-        rows = gradients[:, 0].reshape(len(gradients), np.prod(gradients.shape[2:]))
+        rows = gradients[:, 0].reshape(len(gradients), math.prod(gradients.shape[2:]))
         return equal_rows(self._comm, rows, _SAME, _MOST_PIECES)
 
     def _varying(self, rows: Array, sizes: Array, amplitudes: list[Expr]) -> Frame:
@@ -93,12 +94,11 @@ class Motion(Still):
         for k, (amplitude, mode) in enumerate(zip(amplitudes, self.shape.modes, strict=True)):
             gradient = np.where(is_uniform[k], numbers[k], entries(ufl.grad(mode)))
             total = total + scaled(gradient, amplitude)
-        is_constant = self.shape.domain.ufl_domain().is_piecewise_linear_simplex_domain()
-        return varying_frame(total, is_constant)
+        return varying_frame(total, self.shape.has_affine_cells)
 
     def form(self, form: ufl.Form) -> ufl.Form:
         with collective(self._comm):
-            check_one_mesh(list(ufl.domain.extract_domains(form)), self.shape.domain)
+            check_one_mesh(form, self.shape.domain)
         # The quadrature degrees are fixed first, as those of the user's forms.
         groups = integral_groups(piola.marked(form, self._marks))
         return ufl.Form([self._integral(integral) for group in groups for integral in group])
@@ -121,7 +121,7 @@ class Motion(Still):
 
     def _pointwise(self, expr: Expr, finish: Callable[[Expr, Frame], Expr]) -> Expr:
         with collective(self._comm):
-            check_one_mesh(list(ufl.domain.extract_domains(expr)), self.shape.domain)
+            check_one_mesh(expr, self.shape.domain)
             lowered = preprocess_form(piola.marked(expr, self._marks), blocks.IS_COMPLEX)
             frames = [piece.frame for piece in self._pieces] or [self._frame]
             parts = [finish(self._pull(frame, frame)(lowered), frame) for frame in frames]
@@ -195,6 +195,6 @@ def _apart(normal: Expr, metric: Array, normals: Array) -> list[Expr]:
     metric = metric.round(14)
     marks = np.einsum("ni,ij,nj->n", normals, metric, normals)
     mark = ufl.real(entries(normal) @ metric.astype(object) @ entries(normal))
-    limits = tidy((marks[1:] + marks[:-1]) / 2, np.True_).tolist()
+    limits = tidy((marks[1:] + marks[:-1]) / 2, np.array(True)).tolist()
     under = [0, *(ufl.conditional(ufl.lt(mark, limit), 1.0, 0.0) for limit in limits), 1]
     return [high - low for low, high in zip(under[:-1], under[1:], strict=True)]

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
 
 from fxprecond.base.arrays import Array
@@ -32,6 +33,11 @@ class Shape:
         geometry = self.domain.geometry
         return geometry.x[geometry.dofmaps[0], : geometry.dim]
 
+    @property
+    def has_affine_cells(self) -> bool:
+        """Whether the cells are simplices with straight edges."""
+        return self.domain.geometry.dofmaps[0].shape[1] == self.domain.geometry.dim + 1
+
     def on_cells(self, mode: fem.Function) -> Array:
         """A mode's values, shaped as ``nodes``."""
         by_node = mode.x.array.real.reshape(-1, self.domain.geometry.dim)
@@ -39,10 +45,10 @@ class Shape:
 
     def gradients(self) -> Array:
         """``∇D_k`` as ``(cells, points, modes, dim, dim)``, at the nodes, or once if constant."""
-        ufl_domain, dim = self.domain.ufl_domain(), self.domain.geometry.dim
-        element = ufl_domain.ufl_coordinate_element().basix_element
-        is_affine = ufl_domain.is_piecewise_linear_simplex_domain()
-        slopes = element.tabulate(1, element.points[: 1 if is_affine else None])[1:, :, :, 0]
+        dim = self.domain.geometry.dim
+        element = ufl.domain.as_domain(self.domain).ufl_coordinate_element().basix_element
+        points = element.points[:1] if self.has_affine_cells else element.points
+        slopes = element.tabulate(1, points)[1:, :, :, 0]
 
         def by_reference(values: Array) -> Array:
             return np.einsum("cni,jpn->cpij", values - values[:, :1], slopes)

@@ -42,7 +42,7 @@ class Monomial:
     def conj(self) -> "Monomial":
         result = ONE
         for atom, power in self.powers:
-            is_complex = re.search(r"\dj\b", atom)
+            is_complex = re.search(r"\dj\b", atom) and not atom.startswith("real(")
             result *= Monomial.of(f"conj({atom})" if is_complex else atom) ** power
         return result
 
