@@ -73,8 +73,8 @@ if domain.comm.rank == 0:
         print(f"  {name}: {ratios.min():.3g} to {ratios.max():.3g}")
         bottom.semilogy(truth["k"], ratios, label=name)
     bottom.set(xlabel="wave number k", ylabel="estimate ÷ true error")
-    top.legend(loc="lower left")
-    bottom.legend(loc="upper left")
+    for ax in (top, bottom):  # above the axes, where no peak can reach
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/resonance_sweep.png", dpi=120)
     print("Wrote output/resonance_sweep.png")

@@ -12,8 +12,10 @@ from fxprecond.problem.files.text import number_in
 type _Columns = Mapping[str, Sequence[str]]
 
 _LEAD = r"[+\-\N{MINUS SIGN}]?[1-9]\d{0,2}"
-# 1,234.5 and 1 234,5 explain themselves. 1,234 does not.
-_GROUPED = re.compile(_LEAD + r"(?P<gap>[.,'\s])\d{3}(?:(?P=gap)\d{3})*(?!(?P=gap))[.,]\d+")
+# 1,234.5 and 1.234,5 explain themselves. 1,234 does not.
+_GROUPED = re.compile(_LEAD + r"(?P<gap>[.,])\d{3}(?:(?P=gap)\d{3})*(?!(?P=gap))[.,]\d+")
+# A space of any width, or an apostrophe, is never a decimal mark: 2 000 needs no decimals.
+_SPACED = re.compile(_LEAD + r"(?P<gap>['’\s])\d{3}(?:(?P=gap)\d{3})*(?:[.,]\d+)?")
 _AMBIGUOUS = re.compile(_LEAD + r"[.,]\d{3}")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
 
@@ -33,13 +35,18 @@ def read_numbers(
     return numbers, _has_decimal_commas(plain, rows, unusual="." if semicolons else ",")
 
 
+def is_numeral(cell: str) -> bool:
+    """Whether a cell holds a number, however it is written."""
+    return bool(np.isfinite(number_in(_ungrouped(cell).replace(",", "."))))
+
+
 def with_point(cell: str) -> str:
     """A number with a decimal comma gets a point. Other text stays as it is."""
     return cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
 
 
 def _ungrouped(cell: str) -> str:
-    grouped = _GROUPED.fullmatch(cell)
+    grouped = _GROUPED.fullmatch(cell) or _SPACED.fullmatch(cell)
     return cell.replace(grouped["gap"], "") if grouped else cell
 
 

@@ -43,7 +43,8 @@ def convergence(rom: "fx.ReducedModel", *, ax: Axes | None = None) -> Axes:
         known = [(s.size, getattr(s, key)) for s in report.history if getattr(s, key)]
         if known:
             ax.plot(*np.transpose(known), linestyle="-" if key == "estimate" else "", **style)
-    ax.axhline(report.tol or np.nan, **_guide("tolerance" if report.tol else None))
+    if 0 < report.tol < np.inf:
+        ax.axhline(report.tol, **_guide("tolerance"))
     _whole_ticks(ax.xaxis)
     ax.set(title="Convergence", xlabel="basis size", ylabel="relative error", yscale="log")
     return _finished(ax)
@@ -56,7 +57,7 @@ def effectivity(validation: "fx.Validation", *, ax: Axes | None = None) -> Axes:
     ax.axhline(1, color=_ESTIMATE, linewidth=0.8)
     ax.scatter(np.maximum(validation.relative_error, 1e-17), ratios, s=12, color=_TRUTH, zorder=3)
     ax.set(xscale="log", yscale="log", xlabel="true relative error", ylabel="estimate ÷ true error")
-    if validation.tol:
+    if 0 < validation.tol < np.inf:
         ax.axvline(validation.tol, **_guide("tolerance"))
     shown = ratios[np.isfinite(ratios) & (ratios > 0)]
     ax.set_ylim(min(0.2, shown.min(initial=1) / 1.5), max(5, shown.max(initial=1) * 1.5))
@@ -158,7 +159,7 @@ def field(
     """A ``fem.Function`` on a 2D mesh. A vector or complex one shows its magnitude. Collective.
 
     Args:
-        solution: The field. Every rank draws all of it.
+        solution: The field. Every rank draws all of it. A problem's ``displacement`` is shown.
         part: Which field of a mixed or blocked solution.
         warp: Maps the mesh's coordinates ``(2, points)`` to those to draw at.
         label: For the colour bar.

@@ -6,14 +6,14 @@ import itertools
 import re
 import sys
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, suggestion
 from fxprecond.base.parameters import Parameters
-from fxprecond.front.numerals import read_numbers, with_point
+from fxprecond.front.numerals import is_numeral, read_numbers, with_point
 from fxprecond.problem.files.text import open_bytes, read_text
 
 MAX_BYTES = 2**29
@@ -132,7 +132,7 @@ def _table(text: str, names: Sequence[str]) -> Table:
     numbers, rows = [], []
     lines = itertools.islice(io.StringIO(text), header.line, None)
     for number, cells in _rows(lines, header.delimiter, header.line + 1, strict=True):
-        if cells == header.cells or _is_comment(cells, width, 0 in places.values()):
+        if cells == header.cells or _is_comment(cells, width, places.values(), header.delimiter):
             continue
         if any(cells[width:]):
             raise Error(
@@ -156,8 +156,14 @@ def _table(text: str, names: Sequence[str]) -> Table:
     return Table(points, others)
 
 
-def _is_comment(cells: list[str], width: int, starts_with_number: bool) -> bool:
-    """A label such as ``#1`` and a spreadsheet's ``#N/A`` are data."""
+def _is_comment(cells: list[str], width: int, places: Collection[int], delimiter: str) -> bool:
+    """A label such as ``#1`` and a spreadsheet's ``#N/A`` are data.
+
+    ``places`` are the parameters' columns. A labelled row may leave out its last cells.
+    """
     if not cells[0].startswith("#") or re.fullmatch(r"#[A-Z#][A-Z/0#]*[!?]?", cells[0]):
         return False
-    return starts_with_number or len(cells) != width
+    if 0 in places or (delimiter == " " and cells[0] == "#"):
+        return True
+    own = (cells[place] for place in places if place < len(cells))
+    return len(cells) != width and not any(map(is_numeral, own))

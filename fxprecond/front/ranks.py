@@ -13,6 +13,8 @@ from fxprecond.front import console
 
 #: How long a rank that has failed waits to learn whether all have.
 _GRACE_SECONDS = 3.0
+#: Set by srun alone. SLURM_NTASKS is also set for a serial command in a batch script.
+_SRUN_TASKS = "SLURM_STEP_NUM_TASKS"
 
 
 def _from_launcher(*names: str) -> int:
@@ -22,7 +24,23 @@ def _from_launcher(*names: str) -> int:
 
 def launched_rank() -> int:
     """This process's rank by its launcher's word, without starting MPI."""
-    return _from_launcher("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
+    under_srun = ["SLURM_PROCID"] if _from_launcher(_SRUN_TASKS) > 1 else []
+    return _from_launcher("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", *under_srun)
+
+
+def _refuse_copies() -> None:
+    """Refuse to be one of several processes that MPI has not joined: they would share files."""
+    if _from_launcher("OMPI_COMM_WORLD_SIZE", "PMI_SIZE") > 1:
+        raise fx.Error(
+            "The launcher belongs to another MPI library than mpi4py's, so each rank would do the "
+            "whole job alone. Use this environment's own mpirun; 'fxprecond doctor' checks it."
+        )
+    if (tasks := _from_launcher("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", _SRUN_TASKS)) > 1:
+        raise fx.Error(
+            f"srun started {tasks} tasks that MPI has not joined, so each would do the whole job "
+            "alone. Give srun the --mpi option that suits mpi4py's library (--mpi=pmi2 for MPICH), "
+            f"or use mpirun. To run separate jobs on purpose, unset {_SRUN_TASKS} in each."
+        )
 
 
 def run_together(work: Callable[[Any], console.Status]) -> NoReturn:
@@ -31,11 +49,8 @@ def run_together(work: Callable[[Any], console.Status]) -> NoReturn:
     from mpi4py import MPI
 
     world = MPI.COMM_WORLD
-    if world.size == 1 and _from_launcher("OMPI_COMM_WORLD_SIZE", "PMI_SIZE") > 1:
-        raise fx.Error(
-            "The launcher belongs to another MPI library than mpi4py's, so each rank would do the "
-            "whole job alone. Use this environment's own mpirun; 'fxprecond doctor' checks it."
-        )
+    if world.size == 1:
+        _refuse_copies()
     # The other ranks may be waiting in any call on the world, so failures meet elsewhere.
     aside = world.Dup()
     with console.silenced(world.rank > 0):

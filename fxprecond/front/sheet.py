@@ -1,9 +1,8 @@
 """Answers as CSV that is safe to open in a spreadsheet."""
 
-import csv
-import io
 import itertools
 import math
+import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -13,6 +12,8 @@ from fxprecond.model.answer import Answer
 from fxprecond.problem.files.text import number_in
 
 _ROWS_AT_ONCE = 10_000
+#: A spreadsheet may be set to split at any of these, and would run what follows as a formula.
+_NEEDS_QUOTES = re.compile(r'[,;\t|"\r\n]|\s[=+@-]')
 
 
 def as_csv(table: Table, answer: Answer) -> Iterator[str]:
@@ -28,17 +29,15 @@ def as_csv(table: Table, answer: Answer) -> Iterator[str]:
     own += [("outside", answer.outside.astype(int)), ("failed", answer.failed.astype(int))]
     # The model's columns keep their names, and a column of the input gives way.
     headings = _distinct([heading for heading, _ in [*own, *table.others]])
-    yield _text([map(_inert, headings[len(own) :] + headings[: len(own)])])
+    yield _text([map(_cell, headings[len(own) :] + headings[: len(own)])])
     for start in range(0, len(answer.error), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
-        texts = [map(_inert, cells[rows]) for _, cells in table.others]
+        texts = [map(_cell, cells[rows]) for _, cells in table.others]
         yield _text(zip(*texts, *(column[rows].tolist() for _, column in own), strict=True))
 
 
 def _text(rows: Iterable[Iterable[object]]) -> str:
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(rows)
-    return buffer.getvalue()
+    return "".join(",".join(map(str, row)) + "\n" for row in rows)
 
 
 def _distinct(headings: list[str]) -> list[str]:
@@ -49,8 +48,8 @@ def _distinct(headings: list[str]) -> list[str]:
     return list(taken)
 
 
-def _inert(text: str) -> str:
-    """An apostrophe keeps a spreadsheet from running a text as a formula."""
+def _cell(text: str) -> str:
+    """Text as one cell. An apostrophe keeps a spreadsheet from running it as a formula."""
     if text.lstrip().startswith(tuple("=+-@＝＋－＠")) and not math.isfinite(number_in(text)):
-        return f"'{text}"
-    return text
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

@@ -170,6 +170,12 @@ def test_carried_text_stays_text_and_keeps_its_own_column(cli, small):
     assert rows[0]["mean_2"] == "9" != rows[0]["mean"]
 
 
+@pytest.mark.parametrize("cell", ["a;=1+1", "a\t=1+1", "a|@b", "a =1+1"])
+def test_a_cell_that_a_spreadsheet_might_split_is_quoted(cli, small, cell):
+    Path("p.csv").write_text(f'note,nu,v\n"{cell}",1,1\n')
+    assert cli("solve", small.model, "p.csv").out.splitlines()[1].startswith(f'"{cell}",1.0,')
+
+
 def test_a_singular_point_spoils_only_its_row(cli, small):
     said = cli("solve", small.model, "--at", "nu=0:1:2,v=0", "--json", status=3)
     facts = json.loads(said.out)

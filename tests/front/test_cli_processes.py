@@ -80,3 +80,13 @@ def test_a_wrong_command_line_is_reported_once(run):
 def test_a_launcher_of_another_mpi_is_refused(cli, monkeypatch):
     monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
     assert "another MPI library" in cli("reduce", "opus", status=1).err
+
+
+def test_copies_under_a_plain_srun_are_refused_once(cli, monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "8")
+    monkeypatch.setenv("SLURM_PROCID", "0")
+    assert "Did you mean" in cli("reduce", "opsu", status=1).err  # serial, in a batch script
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "8")
+    assert "--mpi=pmi2" in cli("reduce", "opus", status=1).err
+    monkeypatch.setenv("SLURM_PROCID", "3")
+    assert cli("reduce", "opus", status=1).err == ""

@@ -49,6 +49,8 @@ SAME = {
     "numpy.savetxt": "# kappa_ic D\n1.5005e+03 1e-03\n# a remark\n2 -2.5e-01\n",
     "commented row": "kappa_ic,D\n1500.5,0.001\n#3,4\n2,-0.25\n",
     "files joined": "kappa_ic,D\n1500.5,0.001\nkappa_ic,D\n2,-0.25\n",
+    "hashes and short rows": "case,kappa_ic,D,note\n#1,1500.5,0.001,a\n# one, two\n#2,2,-0.25\n",
+    "hashes between spaces": "case kappa_ic D x\n#1 1500.5 0.001\n# 2 more rows\n#2 2 -0.25\n",
     "labels with hashes": "case,kappa_ic,D\n#1,1500.5,0.001\n#2,2,-0.25\n",
 }
 
@@ -76,6 +78,9 @@ def test_variants_give_the_clean_points(read, variant):
         ("kappa_ic,D\n1,1e999\n", "Row 2 has '1e999'"),
         ("kappa_ic,D\n1_0,1\n", "Row 2 has '1_0'"),
         ("kappa_ic,D\n#N/A,1\n2,1\n", "Row 2 has '#N/A'"),
+        ("case,kappa_ic,D\n#1,1,2\n#2,3\n", "Row 3 has nothing for 'D'"),
+        ("case,kappa_ic,D\n#1,1,2\n#2,3,4,5\n", "Row 3 has 4 cells"),
+        ("kappa_ic,D\n20 00,1\n", "Row 2 has '20 00'"),
         ("kappa_ic,D\n1,5,0,25\n", "Row 2 has 4 cells under 2 headings"),
         ("kappa_ic\tD\n1,500\t1\n", "Row 2 has '1,500'.*decimals or thousands"),
         ("kappa_ic;D\n1.500;1\n", "Row 2 has '1.500'.*decimals or thousands"),
@@ -89,6 +94,12 @@ def test_variants_give_the_clean_points(read, variant):
 def test_what_is_wrong_or_ambiguous_is_named(read, content, message):
     with pytest.raises(fx.Error, match=message):
         read(content)
+
+
+@pytest.mark.parametrize("gap", " \u00a0\u202f\u2009'’")
+def test_whole_numbers_may_have_spaces_between_thousands(read, gap):
+    found = read(f"kappa_ic;D\n2{gap}000;-1{gap}234{gap}567\n").points
+    assert found == {"kappa_ic": [2000], "D": [-1234567]}
 
 
 def test_case_counts_where_it_tells_names_apart(read):

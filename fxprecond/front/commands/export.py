@@ -71,7 +71,7 @@ def export(
         if wanted == ".mtx":
             _write_vectors(output, solutions, comm)
         else:
-            from fxprecond.problem.forms.fields import write_fields
+            from fxprecond.problem.forms.paraview import write_fields
 
             write_fields(output, solutions)
         print(f"{output}: {len(values)} point(s)")

@@ -9,7 +9,6 @@ import fxprecond as fx
 from fxprecond.front.commands import options
 from fxprecond.front.commands.info import print_summary
 from fxprecond.front.console import Status, say
-from fxprecond.front.progress import showing_progress
 from fxprecond.front.ranks import on_first_rank, run_together
 from fxprecond.front.sources import load_problem
 
@@ -64,6 +63,11 @@ def reduce(
     """
 
     def work(comm: Any) -> Status:
+        from fxprecond.reduction.progress_bar import described, is_watched, listening
+
+        def log(step: Any) -> None:
+            say(f"{step.seconds:7.1f} s  {described(step)}")
+
         on_first_rank(comm, lambda: options.check_output(output, source, training))
         checkpoint = output.with_name(f"{output.name}.checkpoint")
         problem = load_problem(source, size)
@@ -74,7 +78,7 @@ def reduce(
         earlier = comm.bcast(next((p for p in (checkpoint, output) if resume and p.exists()), None))
         if not quiet:
             say(problem if earlier is None else f"{problem}\nResuming from {earlier}")
-        with showing_progress(tol, max_size, quiet=quiet) as progress:
+        with listening(False if quiet else is_watched() or log, tol, max_size) as progress:
             rom = fx.reduce(
                 problem,
                 tol,

@@ -1,0 +1,90 @@
+"""Exported fields, as VTK reads them back."""
+
+from xml.etree import ElementTree
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import fem, mesh
+from numpy.testing import assert_allclose
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
+
+import fxprecond as fx
+from fxprecond.problem.forms.paraview import write_fields
+
+pytestmark = pytest.mark.parallel
+WORLD = MPI.COMM_WORLD
+
+
+def steps_in(path):
+    """The coordinates and the arrays of each step. VTK leaves the list of steps to ParaView."""
+    for step in ElementTree.parse(path).iter("DataSet"):
+        reader = vtkXMLPUnstructuredGridReader()
+        reader.SetFileName(str(path.parent / step.get("file")))
+        reader.Update()
+        grid = reader.GetOutput()
+        data = grid.GetPointData()
+        arrays = map(data.GetArray, range(data.GetNumberOfArrays()))
+        yield (
+            vtk_to_numpy(grid.GetPoints().GetData()),
+            {array.GetName(): vtk_to_numpy(array) for array in arrays},
+        )
+
+
+def ramp(domain, factors):
+    """The field ``factors * (1 + x + 2 y)``."""
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", 1, np.shape(factors))))
+    u.interpolate(lambda x: np.outer(factors, 1 + x[0] + 2 * x[1]))
+    return u
+
+
+@pytest.mark.parametrize("name", ["tol0.01.pvd", "a & é.b.c.pvd"])
+def test_each_step_and_rank_has_its_own_file(shared_path, name):
+    square = mesh.create_unit_square(WORLD, 3, 3)
+    write_fields(shared_path / name, ({"u": ramp(square, step)} for step in (1, 2, 3)))
+    steps = list(steps_in(shared_path / name))
+    assert len(steps) == 3 and len(list(shared_path.glob("*.vtu"))) == 3 * WORLD.size
+    for step, (x, arrays) in enumerate(steps, 1):
+        assert len(np.unique(x.round(9), axis=0)) == 16
+        assert_allclose(arrays["u"], step * (1 + x @ [1, 2, 0]))
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_components_keep_their_places(shared_path, dimension):
+    create = mesh.create_unit_square if dimension == 2 else mesh.create_unit_cube
+    domain = create(WORLD, *[2] * dimension)
+    cases = {
+        "pair": ([1, 2], [1, 2, 0]),
+        "triple": ([1, 2, 3], [1, 2, 3]),
+        "five": ([1, 2, 3, 4, 5], [1, 2, 3, 4, 5]),
+        "square": ([[1, 2], [3, 4]], [1, 2, 0, 3, 4, 0, 0, 0, 0]),
+        "tall": ([[1, 2], [3, 4], [5, 6]], [1, 2, 0, 3, 4, 0, 5, 6, 0]),
+        "wide": ([[1, 2, 3, 4], [5, 6, 7, 8]], [1, 2, 3, 4, 5, 6, 7, 8]),
+    }
+    fields = {name: ramp(domain, given) for name, (given, _) in cases.items()}
+    write_fields(shared_path / "u.pvd", [fields])
+    [(x, arrays)] = steps_in(shared_path / "u.pvd")
+    for name, (_, expected) in cases.items():
+        assert_allclose(arrays[name], np.outer(1 + x @ [1, 2, 0], expected), err_msg=name)
+
+
+def test_a_failure_leaves_the_folder_as_it_was(shared_path):
+    square = mesh.create_unit_square(WORLD, 2, 2)
+
+    def failing():
+        yield {"u": ramp(square, 2)}
+        raise fx.Error("singular")
+
+    def contents():
+        WORLD.Barrier()
+        found = {file.name: file.read_bytes() for file in shared_path.iterdir()}
+        WORLD.Barrier()
+        return found
+
+    write_fields(shared_path / "u.pvd", [{"u": ramp(square, 1)}])
+    before = contents()
+    with pytest.raises(fx.Error, match="singular"):
+        write_fields(shared_path / "u.pvd", failing())
+    assert contents() == before
