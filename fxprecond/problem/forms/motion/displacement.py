@@ -100,8 +100,9 @@ def split_displacement(displacement: Expr, compiler: Compiler, tol: float) -> Sh
     on_cells = np.tensordot(weights, np.reshape(fields, layout).real, 1)
     shape = Shape(
         domain,
+        domain.geometry.x.copy(),
         Coefficients([texts[index] for index in chosen], parameters),
-        tuple(_continuous(space, values) for values in on_cells),
+        tuple(_continuous(space, values, f"d{k}") for k, values in enumerate(on_cells)),
         error,
     )
     _check_whole(shape, on_cells, table.real[:8, chosen])
@@ -133,8 +134,8 @@ def _families(displacement: Expr, space: fem.FunctionSpace, compiler: Compiler) 
     return [Family({key: [region] for key in selector.keys}, evaluate, lambda entries: entries)]
 
 
-def _continuous(space: fem.FunctionSpace, on_cells: Array) -> fem.Function:
-    function = fem.Function(space, dtype=blocks.SCALAR)
+def _continuous(space: fem.FunctionSpace, on_cells: Array, name: str) -> fem.Function:
+    function = fem.Function(space, name=name, dtype=blocks.SCALAR)
     function.x.array.reshape(-1, on_cells.shape[-1])[space.dofmap.list] = on_cells
     function.x.scatter_forward()
     return function

@@ -72,7 +72,9 @@ class Motion(Still):
             rows = gradients.reshape(-1, *gradients.shape[2:])
             check_upright(shape, rows, np.repeat(centres, gradients.shape[1], axis=0))
             self._frame = self._varying(rows, sizes, amplitudes)
-            self.notes = (f"the displacement is not affine on {_MOST_PIECES} pieces or fewer",)
+            self.notes = (
+                f"the displacement is not piecewise affine, in up to {_MOST_PIECES} pieces",
+            )
         if shape.error is not None:
             count, error = len(shape.modes), shape.error
             self.notes += (f"interpolated the displacement with {count} term(s), to {error:.1e}",)

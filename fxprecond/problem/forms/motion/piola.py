@@ -92,13 +92,13 @@ def _pullback_of(field: Expr) -> Any:
     """The map of a vector that is exactly one field of a function, and otherwise None."""
     if len(field.ufl_shape) != 1:
         return None
-    if isinstance(field, classes.FormArgument):
+    if isinstance(field, ufl.Argument | ufl.Coefficient):
         return field.ufl_element().pullback
     found = entries(field)
     if not all(isinstance(entry, classes.Indexed) for entry in found):
         return None
     function = found[0].ufl_operands[0]
-    if isinstance(function, classes.FormArgument) and function.ufl_element().is_mixed:
+    if isinstance(function, ufl.Argument | ufl.Coefficient) and function.ufl_element().is_mixed:
         domain = function.ufl_function_space().ufl_domain()
         for part, places, _ in _parts(function.ufl_element(), domain):
             if tuple(found) == tuple(function[place] for place in places):

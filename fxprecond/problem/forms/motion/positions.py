@@ -20,6 +20,7 @@ class Positions:
 
     def __init__(self, shape: Shape, amplitudes: Sequence[Expr]) -> None:
         self._shape, self._amplitudes = shape, amplitudes
+        self.domain: ufl.Mesh = ufl.domain.as_domain(shape.domain)
         self._topology = basix.topology(shape.domain.basix_cell())
 
     @cached_property
@@ -52,7 +53,7 @@ class Positions:
 
 def cellwise(shape: Shape, values: Array) -> fem.Function:
     """The DG0 Function with one of these values in each cell, ghosts included. Collective."""
-    space = fem.functionspace(shape.domain, ("DG", 0, values.shape[1:] or None))
+    space = fem.functionspace(shape.domain, ("DG", 0, values.shape[1:]))
     function = fem.Function(space, dtype=blocks.SCALAR)
     function.x.array.reshape(-1, *values.shape[1:])[space.dofmap.list[:, 0]] = values
     return function

@@ -104,7 +104,7 @@ class PullBack:
         return self._frames[side].stretch(ufl.FacetNormal(domain))
 
     def _geometry(self, expr: Expr, side: str) -> Expr:
-        frame, domain = self._frames[side], ufl.domain.extract_unique_domain(expr)
+        frame, domain = self._frames[side], self._positions.domain
         match expr:
             case classes.SpatialCoordinate():
                 return self._positions.coordinate

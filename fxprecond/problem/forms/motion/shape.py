@@ -17,12 +17,14 @@ class Shape:
     """A mesh and its motion.
 
     Attributes:
+        origin: The nodes' coordinates before the motion.
         amplitudes: The θ_k, which are real and linearly independent.
         modes: The D_k.
         error: That of their interpolation, or None if the displacement split exactly.
     """
 
     domain: mesh.Mesh
+    origin: Array
     amplitudes: Coefficients
     modes: tuple[fem.Function, ...]
     error: float | None = None
@@ -31,7 +33,7 @@ class Shape:
     def nodes(self) -> Array:
         """The positions ``(cells, nodes, dim)`` before the motion, ghost cells included."""
         geometry = self.domain.geometry
-        return geometry.x[geometry.dofmaps[0], : geometry.dim]
+        return self.origin[geometry.dofmaps[0], : geometry.dim]
 
     @property
     def has_affine_cells(self) -> bool:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,8 @@ class FormSpace:
             function = fem.Function(V, name=name, dtype=whole.dtype)
             function.x.array[: rows.stop - rows.start] = whole[rows, 0]
             function.x.scatter_forward()
+            if self.shape is not None:  # for pictures and exports
+                function.moved = partial(self.shape.moved, value.copy())  # type: ignore[attr-defined]
             functions.append(function)
         return functions if self.is_blocked else functions[0]
 
