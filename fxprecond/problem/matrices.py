@@ -175,7 +175,7 @@ def _real_pairs(given: Any) -> list[tuple[str, Any]]:
         if not blocks.is_foreign(array):
             pairs.append((text, data))
             continue
-        array = array.tocsr() if scipy.sparse.issparse(array) else array
+        array = scipy.sparse.csr_array(array) if scipy.sparse.issparse(array) else array
         parts = [(text, array.real), ("1j" if text == "1" else f"1j*({text})", array.imag)]
         pairs += [(c, part.copy()) for c, part in parts if abs(part).sum() != 0] or parts[:1]
     return pairs

@@ -17,10 +17,10 @@ from fxprecond.problem.levels import orthonormalizer
 from fxprecond.problem.problem import Problem
 
 #: The most that A N may be, beside |A| |N|.
-_NULL = 1e-9
+_NULL = 1e-11
 #: An imbalance up to this share of the load is put down to quadrature or interpolation.
 _BALANCED = 1e-4
-_ROUND_OFF = 1e-12
+_NOTED, _ROUND_OFF = 1e-9, 1e-12
 
 
 def listed_vectors(given: Any, length: int) -> list[Any]:
@@ -37,7 +37,14 @@ def with_nullspace(problem: Problem, block: Array | None) -> Problem:
     with collective(problem.comm):
         if not np.isfinite(block).all():
             raise Error("nullspace holds NaN or infinity. Check the data that make it.")
-    _check_null(problem, block)
+    shares, values = _images(problem, block, adjoint=False)
+    if shares.max() > _NULL:
+        point, vector = np.unravel_index(shares.argmax(), shares.shape)
+        raise Error(
+            f"Vector {vector} of nullspace is not in the operator's null space: its image is "
+            f"{shares.max():.1e} of its size at {problem.parameters.describe(values[point])}. "
+            "Leave it out if a boundary condition or a term holds it."
+        )
     images = blocks.multiply(problem.product, block)
     diagonal = problem.product.getDiagonal()
     mix = orthonormalizer(problem.comm, block, images, diagonal.array_r)
@@ -48,15 +55,17 @@ def with_nullspace(problem: Problem, block: Array | None) -> Problem:
             "norm. Give each once, and a product that is positive definite, such as the default."
         )
     null = NullSpace(np.asfortranarray(block @ mix), np.asfortranarray(images @ mix))
+    problem = replace(problem, operator=replace(problem.operator, nullspace=null))
+    if _images(problem, block, adjoint=True)[0].max() > _NULL:
+        return problem  # what balances the load depends on the point, and each solve checks it
     share = _imbalance(problem, block)
     terms = problem.rhs.terms
     terms = terms - null.duals @ blocks.inner(problem.comm, null.vectors, terms)
     note = f"removed an imbalance of up to {share:.1e} of the load, along the null space"
     return replace(
         problem,
-        operator=replace(problem.operator, nullspace=null),
         rhs=AffineVector(problem.rhs.coefficients, np.asfortranarray(terms)),
-        notes=problem.notes + (note,) * (share > _NULL),
+        notes=problem.notes + (note,) * (share > _NOTED),
     )
 
 
@@ -64,30 +73,18 @@ def _points(problem: Problem, count: int) -> Array:
     return problem.parameters.draw(count, 0, Stream.START)
 
 
-def _check_null(problem: Problem, block: Array) -> None:
+def _images(problem: Problem, block: Array, adjoint: bool) -> tuple[Array, Array]:
+    """``‖A N‖`` over ``‖|A| |N|‖`` as ``(points, vectors)``, and those points."""
     comm, operator, values = problem.comm, problem.operator, _points(problem, 8)
     thetas = operator.coefficients(values)
     whole = abs(np.concatenate(comm.allgather(block)))
     squares = [((abs(blocks.owned_rows(term)) @ whole) ** 2).sum(axis=0) for term in operator.terms]
     sizes = abs(thetas) @ np.sqrt(blocks.total(comm, np.array(squares)))  # (points, vectors)
-    for adjoint in (False, True):
-        images = [blocks.multiply(term, block, adjoint=adjoint) for term in operator.terms]
-        for value, theta, size in zip(values, thetas, sizes, strict=True):
-            image = sum(map(np.multiply, theta.conj() if adjoint else theta, images))
-            shares = blocks.column_norms(comm, np.asarray(image)) / np.where(size > 0, size, 1)
-            if shares.max() <= _NULL:
-                continue
-            found = f"{shares.max():.1e} of its size at {problem.parameters.describe(value)}"
-            if adjoint:
-                raise Error(
-                    f"Vector {shares.argmax()} of nullspace is null for the operator but not for "
-                    f"its adjoint ({found}), so no fixed condition balances the load. Fix one "
-                    "unknown, or add a Lagrange multiplier, in place of nullspace=."
-                )
-            raise Error(
-                f"Vector {shares.argmax()} of nullspace is not in the operator's null space: its "
-                f"image is {found}. Leave it out if a boundary condition or a term holds it."
-            )
+    images = np.stack([blocks.multiply(term, block, adjoint=adjoint) for term in operator.terms], 2)
+    norms = [
+        blocks.column_norms(comm, images @ row) for row in (thetas.conj() if adjoint else thetas)
+    ]
+    return norms / np.where(sizes > 0, sizes, 1), values
 
 
 def _imbalance(problem: Problem, block: Array) -> float:

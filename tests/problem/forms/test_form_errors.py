@@ -42,6 +42,7 @@ MISTAKES = {
     "key of parameters is a str": lambda s: {"parameters": {"mu": MU}},
     "at least one fx.Parameter": lambda s: {"parameters": {}},
     "Give an fx.Parameter": lambda s: {"parameters": {s.mu: "mu"}},
+    r"to \(1, 2\). Give an fx.Parameter\(name": lambda s: {"parameters": {s.mu: (1, 2)}},
     r"shape \(\) is mapped to .* \(2,\)": lambda s: {"parameters": {s.mu: [MU, MU]}},
     "Two parameters are named 'mu'": lambda s: {
         "parameters": {s.mu: MU, constant(s.domain): fx.Parameter("mu", 0, 1)}

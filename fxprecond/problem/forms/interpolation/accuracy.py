@@ -20,7 +20,7 @@ from fxprecond.problem.problem import Problem
 TIGHTEST = 1e-13
 _CHECKS = 8
 #: The worst change of an output at so few points, times this, bounds that at 95% of all.
-_MARGIN = 3
+_MARGIN = 5
 
 
 def affine_problem(system: System, tol: float, options: Options | None) -> Problem:
@@ -68,8 +68,6 @@ def _changes(system: System, problem: Problem, value: Array, pool: FactorPool) -
     solution = constraints.prolong(free) + boundary
     images = (dofs.multiply(rows, solution) for rows in system.operator.exact(value))
     residual = constraints.restrict(exact(system.load) - sum(images))
-    if null := problem.operator.nullspace:
-        residual = residual - null.duals @ blocks.inner(dofs.comm, null.vectors, residual)
     [(_, correction)] = pool.apply(pool.factors, [residual], converged=True)
     pool.release()
     step = constraints.prolong(correction)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import geometry, mesh
 
 from fxprecond.base.arrays import Array
@@ -45,9 +46,9 @@ def locate(domain: mesh.Mesh, points: Array, name: str) -> Sites:
     which = whole[:, 0].astype(int)
     counts = np.bincount(which, minlength=len(points))
     if not counts.all():
-        place = ", ".join(f"{x:.8g}" for x in points[counts.argmin()])
+        first = ", ".join(f"{x:.8g}" for x in points[counts.argmin()])
         raise Error(
-            f"{name} has {(counts == 0).sum()} point(s) outside the mesh, the first at ({place}). "
+            f"{name} has {(counts == 0).sum()} point(s) outside the mesh, the first at ({first}). "
             "Check the units. On a curved boundary, move the point in as far as the cells' faces."
         )
     start = sum(map(len, tables[: comm.rank]))
@@ -70,7 +71,7 @@ def _pull_back(domain: mesh.Mesh, cell: int, point: Array) -> Array | None:
     if not (place @ normals.T <= (corners @ normals.T).max(axis=0) + _TOLERANCE).all():
         return None
     if domain.topology.dim < 3:  # the point may be off the cell's plane
-        element = domain.ufl_domain().ufl_coordinate_element().basix_element
+        element = ufl.domain.as_domain(domain).ufl_coordinate_element().basix_element
         if abs(element.tabulate(0, place)[0, 0, :, 0] @ nodes - point).max() > _TOLERANCE:
             return None
     return place[0]

@@ -105,7 +105,7 @@ class Probe:
         with collective(comm):
             expr = preprocess_form(expr, blocks.IS_COMPLEX)
             split = [compiler.splitter(expr, component) for component in np.ndindex(self._shape)]
-        selector = Selector(self._mesh.ufl_domain(), split)
+        selector = Selector(ufl.domain.as_domain(self._mesh), split)
         if not selector.keys:
             return None
         present = np.flatnonzero([bool(terms) for terms in split])

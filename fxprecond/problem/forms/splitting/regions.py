@@ -139,8 +139,8 @@ class Materials:
         for numbers in choices:
             summand = self._replaced(expr, dict(zip(sides, numbers, strict=True)))
             for side, number in zip(sides, numbers, strict=True):
-                label = ufl.real(self._label(side) if side else self._label)
-                summand = ufl.conditional(abs(label - number) < 0.5, summand, 0 * expr)
+                gap = abs((self._label(side) if side else self._label) - number)
+                summand = ufl.conditional(ufl.real(gap) < 0.5, summand, 0 * expr)
             summands.append(summand)
         while len(summands) > 1:  # in pairs: UFL recurses as deep as a sum is nested
             summands = [sum(summands[at : at + 2]) for at in range(0, len(summands), 2)]
