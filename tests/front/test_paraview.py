@@ -6,20 +6,23 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, mesh
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 import fxprecond as fx
 from fxprecond.problem.forms.paraview import write_fields
 
-pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD
 
 
 def steps_in(path):
     """The coordinates and the arrays of each step. VTK leaves the list of steps to ParaView."""
+    # Imported late, since it is slow to load and the complex build has no use for it.
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
+
     for step in ElementTree.parse(path).iter("DataSet"):
         reader = vtkXMLPUnstructuredGridReader()
         reader.SetFileName(str(path.parent / step.get("file")))
@@ -40,7 +43,9 @@ def ramp(domain, factors):
     return u
 
 
-@pytest.mark.parametrize("name", ["tol0.01.pvd", "a & é.b.c.pvd"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("tol0.01.pvd", marks=pytest.mark.parallel), "a & é.b.c.pvd"]
+)
 def test_each_step_and_rank_has_its_own_file(shared_path, name):
     square = mesh.create_unit_square(WORLD, 3, 3)
     write_fields(shared_path / name, ({"u": ramp(square, step)} for step in (1, 2, 3)))
@@ -51,7 +56,7 @@ def test_each_step_and_rank_has_its_own_file(shared_path, name):
         assert_allclose(arrays["u"], step * (1 + x @ [1, 2, 0]))
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("dimension", [pytest.param(2, marks=pytest.mark.parallel), 3])
 def test_components_keep_their_places(shared_path, dimension):
     create = mesh.create_unit_square if dimension == 2 else mesh.create_unit_cube
     domain = create(WORLD, *[2] * dimension)
@@ -70,6 +75,7 @@ def test_components_keep_their_places(shared_path, dimension):
         assert_allclose(arrays[name], np.outer(1 + x @ [1, 2, 0], expected), err_msg=name)
 
 
+@pytest.mark.parallel
 def test_a_failure_leaves_the_folder_as_it_was(shared_path):
     square = mesh.create_unit_square(WORLD, 2, 2)
 
@@ -88,3 +94,23 @@ def test_a_failure_leaves_the_folder_as_it_was(shared_path):
     with pytest.raises(fx.Error, match="singular"):
         write_fields(shared_path / "u.pvd", failing())
     assert contents() == before
+
+
+def test_exports_and_pictures_show_the_moved_shape(shared_path):
+    square = mesh.create_unit_square(WORLD, 2, 2)
+    V = fem.functionspace(square, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(square)
+    length, reference = fem.Constant(square, 1.0), square.geometry.x.copy()
+    problem = fx.from_forms(  # u = x, at the true x
+        u * v * ufl.dx,
+        x[0] * v * ufl.dx,
+        parameters={length: fx.Parameter("length", 1, 3)},
+        displacement=ufl.as_vector([(length - 1) * x[0], 0]),
+    )
+    solutions = [problem.solve({"length": value}) for value in (2, 3)]
+    write_fields(shared_path / "u.pvd", [{"u": each} for each in solutions])
+    for value, (places, arrays) in zip((2, 3), steps_in(shared_path / "u.pvd"), strict=True):
+        assert_allclose(places.max(axis=0), [value, 1, 0])
+        assert_allclose(arrays["u"], places[:, 0], atol=1e-9)
+    assert fx.plot.field(solutions[0], ax=Figure().subplots()).get_xlim() == pytest.approx((0, 2))
+    assert (square.geometry.x == reference).all()
