@@ -104,8 +104,9 @@ def multiply(
         out = zeros(matrix.getLocalSize()[wanted], block.shape[1])
     if adjoint:
         block = block.conj()
-    if block.shape[1] == 1:
-        _multiply_column(matrix, block[:, 0], out[:, 0], adjoint)
+    if block.shape[1] == 1 or (not adjoint and _has_rank_without_columns(matrix)):
+        for column, image in zip(block.T, out.T, strict=True):
+            _multiply_column(matrix, column, image, adjoint)
     else:
         for some in column_ranges(block.shape[1], widest(max(matrix.size))):
             with (
@@ -114,6 +115,12 @@ def multiply(
             ):
                 (matrix.transposeMatMult if adjoint else matrix.matMult)(dense, result)
     return np.conj(out, out=out) if adjoint and IS_COMPLEX else out
+
+
+def _has_rank_without_columns(matrix: PETSc.Mat) -> bool:
+    """Whether a rank owns rows but no columns, which crashes PETSc 3.25's product with a block."""
+    rows, columns = matrix.getOwnershipRanges(), matrix.getOwnershipRangesColumn()
+    return len(rows) > 2 and bool(((np.diff(rows) > 0) & (np.diff(columns) == 0)).any())
 
 
 def _multiply_column(matrix: PETSc.Mat, column: Array, out: Array, transpose: bool) -> None:

@@ -31,6 +31,8 @@ _GAMG = {
 }
 _SMOOTHING_STEPS = 2
 _SHIFT = 1e-13
+#: With more iterations than this for a digit, new interpolations would have been cheaper.
+_BORROWED_PATIENCE = 6
 #: P_i repeats the cycle until it is this close to the inverse, so that error estimates hold.
 _MISFIT = 0.2
 _PROBE_RTOL = 1e-2
@@ -53,6 +55,13 @@ def _random_column(matrix: PETSc.Mat) -> Array:
     return random_uniform(rows, 1, 0, Stream.START).astype(blocks.SCALAR)
 
 
+def _detached(product: PETSc.Mat) -> PETSc.Mat:
+    """A product of matrices, without the work space that it holds on to."""
+    copy = product.copy()
+    product.destroy()
+    return copy
+
+
 class Multigrid:
     """An inexact inverse P_i with the methods of ``Solver``. Collective on ``comm``.
 
@@ -69,6 +78,8 @@ class Multigrid:
         self._levels: list[_Level] = []
         self._coarsest: Solver | None = None
         self._hermitian = False
+        #: Whether the interpolations were made for another matrix.
+        self.borrowed = False
         #: P_i is Chebyshev's iteration on the cycle: its steps, and the low end of its interval.
         self._polynomial = (3, 0.1)
 
@@ -76,15 +87,23 @@ class Multigrid:
     def matrix(self) -> PETSc.Mat:
         return self._matrices[0]
 
-    def factorize(self, rows: scipy.sparse.csr_array, *, hermitian: bool = False) -> None:
-        """Build the hierarchy for a matrix with these owned rows."""
-        self.reset()
+    def factorize(self, rows: scipy.sparse.csr_array, *, hermitian: bool, borrow: bool) -> None:
+        """Build the hierarchy for a matrix with these owned rows.
+
+        If ``borrow``, the last one's interpolations serve again, which halves the work.
+        """
+        self.borrowed = borrow and bool(self._interpolations)
+        self.reset(keep_interpolations=self.borrowed)
         self._hermitian = hermitian
         self._matrices = [blocks.from_owned_rows(self._comm, rows)]
         self._nodes.attach(self.matrix)
         if hermitian:
             self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._coarsen()
+        if self.borrowed:
+            for interpolation in self._interpolations:
+                self._matrices.append(_detached(self._matrices[-1].ptap(interpolation)))
+        else:
+            self._coarsen()
         for matrix, interpolation in zip(self._matrices, self._interpolations, strict=False):
             self._levels.append(self._level(matrix, interpolation))
         self._factorize_coarsest()
@@ -169,7 +188,8 @@ class Multigrid:
         matrix = partial(self._product, self.matrix, adjoint)
         cycle = partial(self._cycle, adjoint=adjoint)
         # A cycle underrates the smoothest errors about tenfold.
-        limit = int(self._patience * max(1 - np.log10(rtol), 3))
+        patience = min(self._patience, _BORROWED_PATIENCE) if self.borrowed else self._patience
+        limit = int(patience * max(1 - np.log10(rtol), 3))
         return method(self._comm, matrix, cycle, loads, guess, rtol / 10, limit)
 
     def solve(self, block: Array, guess: Array, rtol: float, *, adjoint: bool = False) -> Array:
@@ -216,8 +236,10 @@ class Multigrid:
     def destroy(self) -> None:
         self.reset()
 
-    def reset(self) -> None:
-        for part in (*self._matrices, *self._interpolations, self._coarsest):
+    def reset(self, *, keep_interpolations: bool = False) -> None:
+        for part in (*self._matrices, self._coarsest):
             if part is not None:
                 part.destroy()
-        self._matrices, self._interpolations, self._levels, self._coarsest = [], [], [], None
+        self._matrices, self._levels, self._coarsest = [], [], None
+        while self._interpolations and not keep_interpolations:
+            self._interpolations.pop().destroy()

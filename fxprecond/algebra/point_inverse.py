@@ -57,7 +57,7 @@ class PointInverse:
         self._operator, self._comm = operator, operator.comm
         self.method, self.doubled = method, doubled
         self._pinning: Pinning | None = None
-        self._scale = 1.0
+        self._scale, self._borrow = 1.0, False
         aggregates = operator.options.get("pc_type") in ("gamg", "ml", "hypre")
         self._nodes = self._whole_nodes() if aggregates or method is Method.MULTIGRID else None
         self.solver: Solver | Multigrid
@@ -81,8 +81,16 @@ class PointInverse:
     def cost(self) -> work.Cost:
         return self.solver.cost
 
-    def factorize(self, entries: Array) -> None:
-        """Set up for the matrix with these entries in the operator's pattern."""
+    @property
+    def borrowed(self) -> bool:
+        return isinstance(self.solver, Multigrid) and self.solver.borrowed
+
+    def factorize(self, entries: Array, *, borrow: bool) -> None:
+        """Set up for the matrix with these entries in the operator's pattern.
+
+        If ``borrow``, P may depend on the matrices before it.
+        """
+        self._borrow = borrow
         pattern, space = self._operator.pattern, self._operator.nullspace
         rows = scipy.sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
         if space is None:
@@ -118,7 +126,7 @@ class PointInverse:
         if isinstance(self.solver, Multigrid):
             real = not (self.doubled or (blocks.IS_COMPLEX and rows.data.imag.any()))
             hermitian = self._comm.allreduce(self._operator.symmetric and real, op=MPI.LAND)
-            self.solver.factorize(rows, hermitian=hermitian)
+            self.solver.factorize(rows, hermitian=hermitian, borrow=self._borrow)
         else:
             self.solver.factorize(rows)
 

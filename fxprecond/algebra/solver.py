@@ -41,8 +41,9 @@ class Forecast:
     """What MUMPS's analysis says of a factorization in double precision."""
 
     bytes: float
+    #: The operations, and the entries that a solve reads. A symmetric factor's count twice, since
+    #: it saves memory but little time.
     flops: float
-    #: The entries that a solve reads: those of a symmetric factor count twice.
     entries: float
 
 
@@ -104,10 +105,11 @@ class Solver:
     def _counts(self, mumps: PETSc.Mat, megabytes: int, flops: int, entries: int) -> Forecast:
         count = mumps.getMumpsInfog(entries)
         count = count if count >= 0 else -1e6 * count
+        twice = 2 if self._options["pc_type"] == "cholesky" else 1
         return Forecast(
             1e6 * max(mumps.getMumpsInfog(megabytes), 0),
-            mumps.getMumpsRinfog(flops),
-            count * (2 if self._options["pc_type"] == "cholesky" else 1),
+            twice * mumps.getMumpsRinfog(flops),
+            twice * count,
         )
 
     def factorize(self, rows: scipy.sparse.csr_array) -> None:

@@ -14,6 +14,7 @@ from fxprecond.algebra.machine import memory_budget
 from fxprecond.algebra.petsc_settings import Options, is_direct
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Forecast, Solver
+from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 
 _AMF, _METIS = 2, 5
@@ -111,7 +112,7 @@ class Planner:
         self.ordering = ordering(self._comm, matrix.pattern)
         self._solid = self.ordering == _METIS and self._size >= _LARGE
 
-    def _coefficients(self) -> np.ndarray:
+    def _coefficients(self) -> Array:
         return self._matrix.coefficients(self._value)
 
     def _group_for(self, needed: float, *, shared: bool = False) -> int:
@@ -203,11 +204,12 @@ class Planner:
             return Strategy({Method.DOUBLE: costs[Method.DOUBLE]}, size, symmetric and firm)
         cycle = work.of_multigrid(self._stored, self._size)
         cramped = _ROOM * best.bytes > room and cycle.bytes < best.bytes
-        slower = _build_work(best) / _build_work(cycle)
+        analyses = _MADE * work.of_analysis(self._stored, self._size)
+        slower = (analyses + _build_work(best)) / _build_work(cycle)
         methods = {Method.MULTIGRID: cycle} if firm and (cramped or slower > 1) else {}
         methods |= {kind: cost for kind, cost in costs.items() if cost.bytes <= self._ceiling}
         advice = self._would_work(
-            costs[Method.DOUBLE if best.bytes <= self._ceiling else next(iter(costs))].bytes
+            (costs[Method.DOUBLE] if Method.SINGLE in methods else best).bytes
         )
         if not methods:
             raise Error(

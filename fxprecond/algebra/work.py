@@ -1,7 +1,7 @@
 """The cost of solvers, from counts alone, so that choices are the same on every run.
 
 Work is in units of about a nanosecond of one core. The rates were fitted to MUMPS and GAMG on
-problems of 3,000 to 400,000 unknowns in 2D and 3D; only their ratios matter.
+problems of 3,000 to 135,000 unknowns in 2D and 3D; only their ratios matter.
 """
 
 from dataclasses import dataclass
@@ -22,6 +22,11 @@ class Cost:
     applying: float = 0.0
 
 
+def of_analysis(stored: float, size: int) -> float:
+    """The work of nested dissection, which each factor that is kept repeats."""
+    return 40 * stored + 8000 * size
+
+
 def worth_iterating(cost: Cost, product: float) -> bool:
     """Whether a new P_i costs more than the 30 or so steps of a solve by iteration."""
     return cost.making > 30 * (cost.applying + product)
@@ -36,12 +41,12 @@ def of_factor(
     return Cost(held + _ENTRY_BYTES * stored, making, 0.3 * rate * entries + 30 * size)
 
 
-def of_multigrid(stored: float, size: int, cycles: int = 3) -> Cost:
+def of_multigrid(stored: float, size: int, cycles: int = 2) -> Cost:
     """A hierarchy whose P_i takes this many ``cycles``. Its making includes a solve."""
     cycle = 6 * PRODUCT * stored + 60 * size
     return Cost(
         1.5 * _ENTRY_BYTES * stored + 200 * size,
-        250 * stored + 2000 * size + 15 * cycle,
+        150 * stored + 2000 * size + 15 * cycle,
         cycles * cycle,
     )
 

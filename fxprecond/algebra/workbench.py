@@ -75,6 +75,8 @@ class Workbench:
             options=options,
         )
         self._working: PointInverse | None = None
+        #: Whether multigrid may reuse its interpolations, as it does until that fails.
+        self._borrow = True
 
     def run(self, job: Job, methods: list[Method]) -> tuple[Array, Outcome]:
         """The solution by the first of the ``methods`` that succeeds."""
@@ -86,12 +88,15 @@ class Workbench:
             inverse = self._working or PointInverse(self._operator, method, doubled, last)
             self._working = inverse
             try:
-                inverse.factorize(job.entries)
+                inverse.factorize(job.entries, borrow=self._borrow and not job.kept)
                 solution = inverse.solve_checked(job.load, job.guess, job.rtol, job.kept)
             except Error as error:
                 self.clear()  # MUMPS does not recover from a failure
                 if not isinstance(error, SingularError) or method in (Method.DOUBLE, Method.GIVEN):
                     raise
+                if inverse.borrowed:
+                    self._borrow = False
+                    return self.run(job, methods)
                 reason = str(error)
             else:
                 read = inverse.solver.read if isinstance(inverse.solver, Solver) else set()

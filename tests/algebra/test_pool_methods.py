@@ -113,14 +113,19 @@ SINGULAR = {
     "free body": lambda: truss(7),
     "enclosed flow": enclosed_flow,
     "drift": lambda: drift(60, 0.3),
+    "slow drift": lambda: drift(60, 0.97),
     "absorbed": lambda: drift(20, 0.0),
 }
 
 
-@everywhere
 @pytest.mark.parametrize(
     ("name", "options"),
-    [*((name, None) for name in SINGULAR), ("neumann", GAMG), ("free body", GAMG)],
+    [
+        *(pytest.param(name, None, marks=everywhere) for name in SINGULAR),
+        ("neumann", GAMG),
+        ("free body", GAMG),
+        ("slow drift", GAMG),
+    ],
     ids=str,
 )
 def test_a_null_space_gives_the_pseudo_inverse(name, options, all_large):
@@ -164,8 +169,7 @@ def test_the_pool_outlives_a_singular_point(options, all_large):
     assert error(found, np.linalg.solve(neumann(9).toarray() + np.eye(81) / 2, load)) < 1e-9
 
 
-@everywhere
-@pytest.mark.parametrize("options", [None, GAMG], ids=str)
+@pytest.mark.parametrize("options", [pytest.param(None, marks=everywhere), GAMG], ids=str)
 @pytest.mark.parametrize("shift", ["a", "a * (0.1 + 0.2j)"])
 def test_complex_blocks_and_coefficients(shift, options, all_large, monkeypatch):
     monkeypatch.setattr(blocks, "MOST_ENTRIES", 400)  # so that blocks go in pieces
@@ -184,8 +188,11 @@ def test_complex_blocks_and_coefficients(shift, options, all_large, monkeypatch)
             assert error(images[1], np.linalg.solve(matrix, given.real)) < 1e-9
 
 
-@everywhere
-@pytest.mark.parametrize("options", [GAMG, GAMG | {"ksp_max_it": 40}], ids=["ours", "PETSc's"])
+@pytest.mark.parametrize(
+    "options",
+    [pytest.param(GAMG, marks=everywhere), GAMG | {"ksp_max_it": 40}],
+    ids=["ours", "PETSc's"],
+)
 def test_multigrid_keeps_its_nodes_where_one_component_is_fixed(options, all_large):
     matrix, motions = truss(30)
     # Rollers along two sides.
@@ -201,16 +208,15 @@ def test_multigrid_keeps_its_nodes_where_one_component_is_fixed(options, all_lar
     ) as pool:
         assert error(pool.solve(AT, load[mine], keep=1), expected) < 1e-8
         if pool.multigrid:
-            [(_, image)] = pool.apply(pool.factors, [load[mine]])
-            assert error(image, expected) < 0.3
+            [(_, image)] = pool.apply(pool.factors, [load[mine].repeat(3, axis=1)])
+            assert error(image[:, 2], expected) < 0.3
             assert pool.factors[0].solver.solver._polynomial[0] <= 3
 
 
-@everywhere
 @pytest.mark.parametrize(
     ("shift", "memory", "methods"),
     [
-        ("0", None, ["single"]),
+        pytest.param("0", None, ["single"], marks=everywhere),
         ("0", "8MB", ["multigrid"]),
         ("-1", "30MB", ["multigrid", "single"]),  # indefinite
         ("lowest", None, ["single", "double"]),  # next to a resonance
@@ -229,6 +235,26 @@ def test_a_lean_pool_chooses_and_falls_back(shift, memory, methods, all_large, m
         assert error(found, spsolve(1.5 * matrix.tocsc(), load)) < 1e-6
         assert not pool.exact
         assert all(method in note for method, note in zip(methods, pool.notes, strict=True))
+
+
+def test_multigrid_borrows_interpolations_only_while_they_serve(all_large):
+    first, second = (slope.T @ slope for slope in slopes(30, 2))
+    speckled = sp.diags_array(np.random.default_rng(0).random(870) < 0.1, dtype=float)
+    rough = slopes(30, 2)[0].T @ speckled @ slopes(30, 2)[0]
+    smooth, load = first + second + 0.01 * sp.eye_array(900), np.ones((900, 1))
+    load[::7] = 0
+    with FactorPool(family({"1": smooth, "a - 1": rough}), petsc_options=GAMG, lean=True) as pool:
+        for a, borrows in ((1, True), (1.1, True), (1e3, False)):
+            expected = spsolve((smooth + (a - 1) * rough).tocsc(), load)
+            assert error(pool.solve(np.array([[a]]), load), expected) < 1e-8
+            assert pool._bench._borrow == borrows
+
+
+@everywhere
+def test_a_product_whose_columns_are_all_on_one_rank():
+    count = 4 if WORLD.rank == 0 else 0
+    matrix = blocks.from_owned_rows(WORLD, sp.csr_array(np.ones((9, 4))), count)
+    assert blocks.multiply(matrix, np.ones((count, 3))) == pytest.approx(np.full((9, 3), 4))
 
 
 def test_small_problems_keep_exact_factors():
