@@ -22,7 +22,7 @@ from fxprecond.problem.forms.elimination import System
 from fxprecond.problem.forms.forms_in_time import forms_in_time
 from fxprecond.problem.forms.interpolation.accuracy import TIGHTEST, affine_problem
 from fxprecond.problem.forms.motion.displacement import checked_displacement
-from fxprecond.problem.forms.motion.motion import Motion
+from fxprecond.problem.forms.motion.moved_forms import Motion
 from fxprecond.problem.forms.quantities.requested import requests
 from fxprecond.problem.forms.splitting.compiler import Compiler
 from fxprecond.problem.forms.splitting.decomposition import Decomposition

@@ -11,7 +11,8 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
 
 _ROUND_OFF = 1e-11
-_SAMPLES = 200
+#: At least this many rows of ``sampled``, the first, are in the ranges.
+SAMPLES = 200
 
 
 def sampled(functions: Coefficients) -> Array:
@@ -20,7 +21,7 @@ def sampled(functions: Coefficients) -> Array:
     So a relation that is found on these rows holds outside the ranges too.
     """
     parameters = functions.parameters
-    values = parameters.draw(_SAMPLES + 2 * len(functions), 0, Stream.START)
+    values = parameters.draw(SAMPLES + 2 * len(functions), 0, Stream.START)
     inside = functions(values)
     around = functions.unchecked(3 * values - 2 * values.mean(axis=0))
     is_tame = (abs(around) <= 100 * abs(inside).max(axis=0) + 100) & (around.imag == 0)

@@ -10,7 +10,7 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 
 from fxprecond.base.arrays import Array
-from fxprecond.problem.forms.motion.dependence import independent, tidy
+from fxprecond.problem.forms.motion.dependence import SAMPLES, independent, tidy
 from fxprecond.problem.forms.splitting.scalar_tree import Expr
 
 
@@ -109,6 +109,7 @@ class Piece:
             F = F + scaled(gradient.astype(object), amplitude)
         samples = np.eye(dim)[:, :, None] + np.einsum("kij,pk->ijp", gradients, table)
         self._adjugates = _adjugate(samples)  # (dim, dim, points)
+        self._volumes = _determinant(samples)
         self._adjugate, J = _adjugate(F), ufl.as_ufl(_determinant(F))
         tangent = _short(F, samples).transposed()
         cofactor = _short(self._adjugate, self._adjugates)
@@ -117,6 +118,18 @@ class Piece:
             for each in (cofactor, tangent)
         )
         self.frame = Frame(J, tangent, cofactor, covariant, contravariant, True)
+
+    @property
+    def terms(self) -> set[frozenset[Expr]]:
+        """The pairs of coefficients that a product of two gradients has."""
+        scalars = [scalar for scalar, _ in self.frame.covariant.terms]
+        return set(map(frozenset, itertools.product(scalars, repeat=2)))
+
+    @property
+    def products(self) -> Array:
+        """The entries of ``J F⁻¹ ⊗ F⁻¹`` at sample points in the ranges, as rows."""
+        rows = self._adjugates[..., :SAMPLES].reshape(-1, SAMPLES)
+        return (rows[:, None] * rows / self._volumes[:SAMPLES]).reshape(-1, SAMPLES)
 
     @property
     def metric(self) -> Array:

@@ -1,5 +1,7 @@
 """The positions of the moved mesh, in UFL."""
 
+import itertools
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -9,10 +11,15 @@ import ufl
 from dolfinx import fem
 
 from fxprecond.algebra import blocks
+from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
+from fxprecond.base.errors import AccuracyWarning
+from fxprecond.problem.forms.motion.dependence import equal_rows
 from fxprecond.problem.forms.motion.frames import entries, scaled, tensor
 from fxprecond.problem.forms.motion.shape import Shape
 from fxprecond.problem.forms.splitting.scalar_tree import Expr
+
+_MOST_KINKS = 50
 
 
 class Positions:
@@ -21,6 +28,7 @@ class Positions:
     def __init__(self, shape: Shape, amplitudes: Sequence[Expr]) -> None:
         self._shape, self._amplitudes = shape, amplitudes
         self.domain: ufl.Mesh = ufl.domain.as_domain(shape.domain)
+        self._checked: set[type] = set()
         self._topology = basix.topology(shape.domain.basix_cell())
 
     @cached_property
@@ -42,6 +50,33 @@ class Positions:
         """As ``ufl.classes.CellEdgeVectors``."""
         first, second = np.transpose(self._topology[1])
         return self._in_each_cell(lambda nodes: nodes[:, first] - nodes[:, second])
+
+    def check_kinks(self, size: Expr) -> None:
+        """Warn if a size that picks one edge picks different ones, in cells of many shapes."""
+        if type(size) in self._checked:
+            return
+        self._checked.add(type(size))
+        shape, parameters = self._shape, self._shape.amplitudes.parameters
+        pairs = self._topology[1]
+        if isinstance(size, ufl.classes.CellDiameter):
+            pairs = list(itertools.combinations(range(len(self._topology[0])), 2))
+        first, second = np.transpose(pairs)
+        sign = -1 if isinstance(size, ufl.classes.MinCellEdgeLength) else 1
+        is_picked = np.ones((len(shape.nodes), len(pairs)), bool)
+        for value in parameters.draw(16, 0, Stream.START):
+            nodes = shape.nodes_at(value)
+            lengths = np.linalg.norm(nodes[:, first] - nodes[:, second], axis=2)
+            is_picked &= sign * lengths * (1 + sign * 1e-9) >= (sign * lengths).max(1)[:, None]
+        kinds = np.sort(np.log(lengths[~is_picked.any(axis=1)]), axis=1)
+        if equal_rows(shape.domain.comm, kinds, 1e-8, _MOST_KINKS) is None:
+            warnings.warn(
+                f"{type(size).__name__} passes from one edge to another as the mesh moves, at a "
+                "different point for each cell. It takes hundreds of terms to interpolate, or "
+                "fails to. Use a size that changes smoothly, such as CellVolume(mesh) ** (1 / dim) "
+                "or 2 * Circumradius(mesh).",
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
     def _in_each_cell(self, linear: Callable[[Array], Array]) -> Expr:
         shape = self._shape

@@ -12,14 +12,8 @@ from fxprecond.problem.forms.motion.frames import Frame, entries, scaled, tensor
 from fxprecond.problem.forms.motion.positions import Positions
 from fxprecond.problem.forms.splitting.scalar_tree import Expr
 
-_SIZES = (
-    classes.CellDiameter,
-    classes.Circumradius,
-    classes.MinCellEdgeLength,
-    classes.MaxCellEdgeLength,
-    classes.MinFacetEdgeLength,
-    classes.MaxFacetEdgeLength,
-)
+_ONE_EDGE = (classes.CellDiameter, classes.MinCellEdgeLength, classes.MaxCellEdgeLength)
+_SIZES = (*_ONE_EDGE, classes.Circumradius, classes.MinFacetEdgeLength, classes.MaxFacetEdgeLength)
 
 
 class PullBack:
@@ -132,6 +126,8 @@ class PullBack:
         if isinstance(expr, _SIZES):
             lowered = apply_geometry_lowering(expr, [classes.CellVolume])
             if lowered != expr:
+                if isinstance(expr, _ONE_EDGE):
+                    self._positions.check_kinks(expr)
                 return self(lowered, side)
         raise _unsupported(f"{type(expr).__name__} on this mesh")
 

@@ -45,6 +45,13 @@ class Shape:
         by_node = mode.x.array.real.reshape(-1, self.domain.geometry.dim)
         return by_node[mode.function_space.dofmap.list]
 
+    def nodes_at(self, value: Array) -> Array:
+        """``nodes``, moved for one point ``(parameters,)``."""
+        nodes = self.nodes
+        for amplitude, mode in zip(self.amplitudes(value[None])[0].real, self.modes, strict=True):
+            nodes += amplitude * self.on_cells(mode)
+        return nodes
+
     def gradients(self) -> Array:
         """``∇D_k`` as ``(cells, points, modes, dim, dim)``, at the nodes, or once if constant."""
         dim = self.domain.geometry.dim
@@ -64,9 +71,7 @@ class Shape:
     @contextmanager
     def moved(self, value: Array) -> Iterator[None]:
         """The mesh has its shape at one point ``(parameters,)`` inside this context."""
-        geometry, nodes = self.domain.geometry, self.nodes
-        for amplitude, mode in zip(self.amplitudes(value[None])[0].real, self.modes, strict=True):
-            nodes += amplitude * self.on_cells(mode)
+        geometry, nodes = self.domain.geometry, self.nodes_at(value)
         saved = geometry.x.copy()
         try:
             geometry.x[geometry.dofmaps[0], : geometry.dim] = nodes

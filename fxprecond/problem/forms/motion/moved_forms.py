@@ -39,6 +39,7 @@ from fxprecond.problem.forms.splitting.scalar_tree import Expr
 #: Each piece, and each kind of facet, has its own copy of an integrand and its own terms.
 #: Beyond these counts, interpolation gives fewer terms and compiles sooner.
 _MOST_PIECES, _MOST_FACET_KINDS = 32, 48
+_FEW_TERMS = 120
 #: Deformation gradients that differ by less than this are the same.
 _SAME = 1e-9
 
@@ -56,25 +57,26 @@ class Motion(Still):
         self._positions = Positions(shape, amplitudes)
         table, gradients = sampled(shape.amplitudes).real, shape.gradients()
         sizes = abs(table).max(axis=0)[:, None, None]
+        rows = gradients.reshape(math.prod(gradients.shape[:2]), *gradients.shape[2:])
         centres = shape.nodes.mean(axis=1)
         self._pieces: list[Piece] = []
         if found := self._affine_pieces(gradients * sizes):
             self._labels, least = found
-            least = least.reshape(len(least), *gradients.shape[2:])
-            for each in least:
-                numbers = tidy(each / sizes, abs(each) > _SAME / 10)
-                self._pieces.append(Piece(numbers, amplitudes, table))
-            self._label = cellwise(shape, self._labels)
             cells = np.unique(self._labels, return_index=True)[1]
             check_upright(shape, gradients[cells, 0], centres[cells])
-            self.notes = (f"the displacement is affine on {len(least)} piece(s) of the mesh",)
+            for each in least.reshape(len(least), *gradients.shape[2:]):
+                numbers = tidy(each / sizes, abs(each) > _SAME / 10)
+                self._pieces.append(Piece(numbers, amplitudes, table))
         else:
-            rows = gradients.reshape(-1, *gradients.shape[2:])
             check_upright(shape, rows, np.repeat(centres, gradients.shape[1], axis=0))
-            self._frame = self._varying(rows, sizes, amplitudes)
+        if self._pieces and _are_few(self._pieces):
+            self._label = cellwise(shape, self._labels)
             self.notes = (
-                f"the displacement is not piecewise affine, in up to {_MOST_PIECES} pieces",
+                f"the displacement is affine on {len(self._pieces)} piece(s) of the mesh",
             )
+        else:
+            self._pieces, self._frame = [], self._varying(rows, sizes, amplitudes)
+            self.notes = ("the displacement is not affine on a few pieces of the mesh",)
         if shape.error is not None:
             count, error = len(shape.modes), shape.error
             self.notes += (f"interpolated the displacement with {count} term(s), to {error:.1e}",)
@@ -185,6 +187,15 @@ class Motion(Still):
             members = np.vstack(self._comm.allgather(_last(normals[found[0] == label])))
             kinds.setdefault((int(plus), int(minus)), []).append(_last(members)[0])
         return {pair: np.array(some) for pair, some in kinds.items()}
+
+
+def _are_few(pieces: list[Piece]) -> bool:
+    """False if interpolation is far shorter, as for a smooth motion of a coarse, regular mesh."""
+    terms = len(set().union(*(piece.terms for piece in pieces)))
+    if terms <= _FEW_TERMS:
+        return True
+    table = np.vstack([piece.products for piece in pieces])
+    return terms <= 2 * np.linalg.matrix_rank(table, rtol=1e-8)
 
 
 def _last(rows: Array) -> Array:
