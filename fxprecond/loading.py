@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from fxprecond.base.paths import FilePath
-from fxprecond.model.contents import read
+from fxprecond.model.layout import read
 from fxprecond.model.reduced_model import ReducedModel
 
 if TYPE_CHECKING:

@@ -10,11 +10,14 @@ from threadpoolctl import ThreadpoolController
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.threads import blas_threads
-from fxprecond.model.equations import ReducedSystem, relative
+from fxprecond.model.equations import ReducedSystem, Solved
+from fxprecond.model.stacks import relative, squares
 from fxprecond.model.weights import GivenWeights
 
 #: More coefficients than this are not kept, but computed again if they are asked for.
 _MOST_KEPT = 2**22
+#: The least share of the answer's error that the spare vectors are taken to leave.
+_LEAST_LEFT = 0.1
 _NUMPY_BLAS = ThreadpoolController()
 
 
@@ -29,8 +32,8 @@ class Answer:
         error: An estimate of ``‖u − u_r‖_X``.
         relative_error: The same, divided by ``‖u_r‖_X``.
         outside: Whether the point lies outside the ranges that the model was trained on.
-        failed: Whether the reduced system is singular there. If so, the results are NaN and the
-            errors infinite.
+        failed: Whether the reduced system is singular there, to working precision. If so, the
+            results are NaN and the errors infinite.
     """
 
     outputs: dict[str, Any]
@@ -62,36 +65,69 @@ class Answer:
         return f"Answer({', '.join(parts)})"
 
 
-def answer(system: ReducedSystem, spread: Array, values: Array, *, scalar: bool = False) -> Answer:
-    """Solve at these points.
+def unknown_part(system: ReducedSystem, solved: Solved) -> Array:
+    """What an output's ``spread`` multiplies: the typical size of the error that is not known.
 
-    An output's error is estimated by its correction. That can pass through zero where the error
-    does not, so it has a floor: ``spread`` times the estimate of the solution's error.
+    With spare vectors, that comes from the error left by the finer solution. P may see little of
+    it, so a share of the whole estimate counts too.
     """
+    if system.sketched is None:
+        return solved.error[:, None]
+    if not system.spare:
+        return solved.slopes * solved.error[:, None]
+    left = np.sqrt(squares(solved.remainder) + (_LEAST_LEFT * solved.error) ** 2)
+    return solved.sensitivities * left[:, None]
+
+
+def noise(solved: Solved) -> Array:
+    """The round-off in each output: that of the reduced solution, and of any sum over a mesh."""
+    return solved.slopes * (solved.round_off + 1e-13 * solved.norm)[:, None]
+
+
+def output_errors(system: ReducedSystem, spread: Array, solved: Solved) -> Array:
+    """``(points, outputs)``: the known part of the error, and ``spread`` times the unknown one.
+
+    The known part can pass through zero where the error does not, so it cannot stand alone.
+    """
+    floor = spread * unknown_part(system, solved)
+    if system.spare:
+        errors = abs(solved.refinements) + floor
+    else:
+        errors = np.hypot(abs(solved.corrections), floor)
+    if system.sketched is not None:
+        errors += noise(solved)
+    return errors + system.interpolation * solved.norm[:, None]
+
+
+def answer(system: ReducedSystem, spread: Array, values: Array, *, scalar: bool = False) -> Answer:
+    """Solve at these points."""
     keep = len(values) * system.size <= _MOST_KEPT
-    with blas_threads(_NUMPY_BLAS):
+    with blas_threads(_NUMPY_BLAS), np.errstate(invalid="ignore"):
         pieces = [
-            (s.error, s.norm, s.outputs, s.corrections, s.coefficients if keep else np.empty(0))
+            (s.error, s.norm, s.outputs, s.corrections, output_errors(system, spread, s))
+            + (s.coefficients if keep else np.empty(0),)
             for s in system.solve(values)
         ]
     whole = pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True))
-    error, norm, plain, corrections, coefficients = whole
+    error, norm, plain, corrections, errors, coefficients = whole
     if isinstance(system.weights, GivenWeights):
         # Such a P is no approximation of A⁻¹, so it tells nothing about the outputs.
-        corrections[:], spread = 0, np.full(len(spread), np.nan)
+        corrections[:], errors[:] = 0, np.nan
     failed = ~np.isfinite(error + norm)
     if failed.any():
-        # hypot(NaN, infinity) is infinity.
-        error[failed], norm[failed], corrections[failed] = np.inf, 0, np.nan
-        spread = np.where(failed[:, None], 1, spread)
+        error[failed], norm[failed], errors[failed] = np.inf, 0, np.inf
+        corrections[failed] = np.nan
+        if keep:
+            coefficients[failed] = np.nan
     pick = 0 if scalar else slice(None)
 
     def named(table: Array) -> dict[str, Any]:
-        return dict(zip(system.outputs, table[pick].T, strict=True))
+        columns = dict(zip(system.outputs, table[pick].T, strict=True))
+        return columns | {n: columns[n].real for n, q in system.quadratics.items() if q.real}
 
     return Answer(
         outputs=named(plain + corrections),
-        output_errors=named(np.hypot(abs(corrections), spread * error[:, None])),
+        output_errors=named(errors),
         corrections=named(corrections),
         error=error[pick],
         relative_error=relative(error, norm)[pick],
@@ -103,4 +139,7 @@ def answer(system: ReducedSystem, spread: Array, values: Array, *, scalar: bool 
 
 def _coefficients(system: ReducedSystem, values: Array) -> Array:
     with blas_threads(_NUMPY_BLAS):
-        return np.vstack([solved.coefficients for solved in system.solve(values)])
+        solved = system.solve(values)
+        return np.vstack(
+            [np.where(s.error[:, None] < np.inf, s.coefficients, np.nan) for s in solved]
+        )

@@ -1,18 +1,29 @@
 """The reduced equations: the one code path of the greedy's sweeps and the user's queries."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
-from fxprecond.model.weights import Weights, pairs, solve_each
+from fxprecond.model.quadratics import ReducedQuadratic
+from fxprecond.model.stacks import relative, solve_nested, squares, times
+from fxprecond.model.weights import Weights, pairs
 
 #: Points are taken in chunks whose reduced matrices fill about this many bytes.
-_CHUNK_BYTES = 6_000_000
+_CHUNK_BYTES = 3_000_000
+#: The usual round-off, as a share of the first-order bound in which no two errors cancel.
+_ROUND_OFF = 0.1 * np.finfo(float).eps
+#: A solution with this much round-off comes from a system that is singular to working precision.
+_SINGULAR = 0.01
+
+
+def spare_for(size: int) -> int:
+    """The spare vectors behind an answer of this size: a quarter more, and a few at least."""
+    return max(size // 4, min(size, 4))
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,30 +31,42 @@ class Solved:
     """The reduced solutions ``x = U a`` at a chunk of points, which are the first axis."""
 
     theta: Array
+    gamma: Array
     weights: Array
-    coefficients: Array  # a
-    sketch: Array  # Zᴴ P (b − A x): a sketch of the error
-    error: Array  # its norm, which is infinite where the system is singular
+    coefficients: Array  # a: (points, size)
+    finer: Array  # the solution x' on all vectors, spare ones included
+    step: Array  # the coefficients of x' − x
+    sketched_step: Array  # Zᴴ (x' − x)
+    seen_step: Array  # Zᴴ P A (x' − x): what P alone would make of that known error
+    remainder: Array  # Zᴴ P (b − A x'): a sketch of the error of x'
+    round_off: Array
+    error: Array  # ‖(x' − x) + P (b − A x')‖ and round-off; infinite if the system is singular
     norm: Array  # ‖u_r‖_X, boundary values included
     outputs: Array  # those of u_r: (points, outputs)
     corrections: Array  # cᵀ P (b − A x), for each output
+    refinements: Array  # how the corrected outputs change from x to x'
+    sensitivities: Array  # how much they change for a unit of error, in the spare vectors' mean
+    slopes: Array  # the most that the outputs change for a unit of the basis's span
 
     @property
     def relative_error(self) -> Array:
         return relative(self.error, self.norm)
 
 
-def relative(error: Array, norm: Array) -> Array:
-    """``error / norm``, where no error is 0 even if the solution vanishes."""
-    return np.divide(error, norm, out=np.where(error == 0, 0.0, np.inf), where=norm > 0)
+class Galerkin(NamedTuple):
+    """The terms of ``Uᴴ (b − A U a) = 0``."""
+
+    operator: Array  # (Uᴴ A_k U)ᵀ: (terms, basis, basis)
+    rhs: Array  # Uᴴ b_j: (terms, basis)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ReducedSystem:
-    """``Uᴴ R P(ξ) (b(ξ) − A(ξ) U a) = 0``, for a basis U that is orthonormal in the product R.
+    """``Uᴴ R P(ξ) (b − A U a) = 0`` or Galerkin's equations, for U orthonormal in the product R.
 
-    The *tests* are the probes Z, then the terms c of the outputs, then ``R U``. So ``operator``
-    and ``rhs`` hold the equations, the estimate and the corrections, and truncation is a slice.
+    The *tests* are the probes Z, then the terms c of the outputs, and then, unless the projection
+    is Galerkin's, ``R U``. The answer leaves out the last ``spare`` vectors of U, which serve the
+    estimate. So truncation is a slice.
     """
 
     theta: Coefficients
@@ -57,24 +80,53 @@ class ReducedSystem:
     constants: Array  # (output terms,)
     coupling: Array  # Uᴴ R G: (basis, lift terms)
     gram: Array  # Gᴴ R G
+    #: For each term of the equations, the size of what was summed into its diagonal: (terms, basis)
+    #: for Galerkin's, else (factors · terms, basis). Round-off is in proportion to it.
+    magnitudes: Array
+    #: For each output, what interpolated coefficients add to its error, as a share of ``‖u‖_X``.
+    interpolation: Array
+    galerkin: Galerkin | None = None
+    quadratics: Mapping[str, ReducedQuadratic] = field(default_factory=dict)
+    spare: int = 0
+    #: Zᴴ U, (basis, probes). A system without it never has spare vectors.
+    sketched: Array | None = None
 
     @property
-    def size(self) -> int:
+    def vectors(self) -> int:
+        """The size of U, spare vectors included."""
         return self.operator.shape[2]
 
     @property
+    def size(self) -> int:
+        return self.vectors - self.spare
+
+    @property
     def probes(self) -> int:
-        return self.operator.shape[3] - self.size - len(self.constants)
+        return self._measures - len(self.constants)
+
+    @property
+    def _measures(self) -> int:
+        """The tests that are no equations."""
+        return self.operator.shape[3] - (self.vectors if self.galerkin is None else 0)
 
     def truncated(self, size: int) -> Self:
-        """The system on the first ``size`` basis vectors."""
-        tests = self.operator.shape[3] - self.size + size
+        """The system that answers with the first ``size`` vectors."""
+        kept = size if self.sketched is None else min(size + spare_for(size), self.vectors)
+        tests = self._measures + (kept if self.galerkin is None else 0)
+        galerkin = self.galerkin and Galerkin(
+            self.galerkin.operator[:, :kept, :kept].copy(), self.galerkin.rhs[:, :kept].copy()
+        )
         return replace(
             self,
-            operator=self.operator[:, :, :size, :tests].copy(),
+            operator=self.operator[:, :, :kept, :tests].copy(),
             rhs=self.rhs[:, :, :tests].copy(),
-            functionals=self.functionals[:size],
-            coupling=self.coupling[:size],
+            functionals=self.functionals[:kept],
+            coupling=self.coupling[:kept],
+            magnitudes=self.magnitudes[:, :kept],
+            galerkin=galerkin,
+            quadratics={n: q.truncated(self.vectors, kept) for n, q in self.quadratics.items()},
+            spare=kept - size,
+            sketched=None if self.sketched is None else self.sketched[:kept],
         )
 
     @cached_property
@@ -88,42 +140,129 @@ class ReducedSystem:
         counts = [len(coefficients) for coefficients in self.outputs.values()]
         return np.repeat(np.eye(len(counts)), counts, axis=0)
 
+    @cached_property
+    def _flat(self) -> tuple[Array, Array, Array, Array]:
+        """The terms of the equations' matrix and load, and of the measures', one term to a row.
+
+        The matrix has room for two more columns, so that the loads join it without a copy.
+        """
+        first, terms = self._measures, self.operator.shape[0] * self.operator.shape[1]
+        matrix, load = self.galerkin or (self.operator[..., first:], self.rhs[..., first:])
+        matrix = np.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, 2), (0, 0)])
+        loads = self.rhs.shape[0] * self.rhs.shape[1]
+        return (
+            matrix.reshape(len(self.magnitudes), (self.vectors + 2) * self.vectors),
+            load.reshape(loads if self.galerkin is None else len(load), self.vectors),
+            self.operator[..., :first].reshape(terms, self.vectors * first),
+            self.rhs[..., :first].reshape(loads, first),
+        )
+
+    @cached_property
+    def _signs(self) -> Array:
+        """±1 with no pattern that a basis could share, and with no random numbers to store."""
+        return np.sign(np.sin(np.arange(1.0, self.vectors + 1) ** 2))
+
     def solve(self, values: Array) -> Iterator[Solved]:
         """The solutions at these points, a chunk at a time. There is always one chunk."""
-        chunk = min(max(_CHUNK_BYTES // max(self.operator[0, 0].nbytes, 1), 48), 256)
+        chunk = min(max(_CHUNK_BYTES // (8 * self.vectors**2 + 1), 24), 256)
         for start in range(0, max(len(values), 1), chunk):
             with np.errstate(all="ignore"):
                 solved = self._solve(values[start : start + chunk])
             yield solved
 
     def _solve(self, values: Array) -> Solved:
-        factors, terms, size, tests = self.operator.shape
-        table = self._functions(values)
+        count, size, probes = len(values), self.size, self.probes
+        table, terms = self._functions(values), len(self.theta)
         lifts, ends = terms + len(self.phi), terms + len(self.phi) + len(self.gamma)
-        theta, phi, shares = table[:, :terms], table[:, terms:lifts], table[:, ends:]
+        theta, phi, gamma = table[:, :terms], table[:, terms:lifts], table[:, lifts:ends]
         weights = self.weights(values, theta)
-        loads = pairs(weights, phi) @ self.rhs.reshape(-1, tests)
-        matrices = pairs(weights, theta) @ self.operator.reshape(factors * terms, size * tests)
-        matrices = matrices.reshape(len(values), size, tests).transpose(0, 2, 1)
-        first, probes = tests - size, self.probes
-        coefficients = solve_each(matrices[:, first:], loads[:, first:])
-        residuals = loads[:, :first] - (matrices[:, :first] @ coefficients[..., None])[..., 0]
-        sketch = residuals[:, :probes]
+        mixes = pairs(weights, theta), pairs(weights, phi)
+        tested = mixes if self.galerkin is None else (theta, phi)
+        coefficients, finer, lowering, round_off = self._project(*tested)
+
+        measures = (mixes[0] @ self._flat[2]).reshape(count, self.vectors, self._measures)
+        step = finer.copy()
+        step[:, :size] -= coefficients
+        both = np.stack([finer, step], axis=1) @ measures
+        residuals = mixes[1] @ self._flat[3] - both[:, 0]
+        remainder = residuals[:, :probes]
+        sketched = 0 * remainder if self.sketched is None else step @ self.sketched
+        error = estimate(step, sketched, remainder, round_off)
+        singular = ~(round_off <= _SINGULAR * np.sqrt(squares(finer)))
+
+        shares = table[:, ends:]
+        outputs = shares * (coefficients @ self.functionals[:size] + self.constants) @ self._owners
+        slopes = self._by_output(shares, self.functionals.T)
+        gradients = slopes - self._by_output(shares, measures[..., probes:].mT)
+        refinements = times(gradients, step)
+        for name, quadratic in self.quadratics.items():
+            index = list(self.outputs).index(name)
+            value, change, gradient = quadratic.at(values, gamma, finer - step, step)
+            only = np.arange(len(self.outputs)) == index
+            outputs, refinements = (
+                outputs + only * value[:, None],
+                refinements + only * change[:, None],
+            )
+            gradient = only[:, None] * gradient[:, None]
+            gradients, slopes = gradients + gradient, slopes + gradient
+        changes = gradients[..., size:] - gradients[..., :size] @ lowering
+        lengths = self.spare + np.einsum("pij,pij->p", lowering.conj(), lowering).real
         return Solved(
             theta=theta,
+            gamma=gamma,
             weights=weights,
             coefficients=coefficients,
-            sketch=sketch,
-            # fmin turns NaN into infinity.
-            error=np.fmin(np.sqrt(np.vecdot(sketch, sketch).real), np.inf),
-            norm=self._norm(table[:, lifts:ends], coefficients),
-            outputs=(shares * (coefficients @ self.functionals + self.constants)) @ self._owners,
-            corrections=(shares * residuals[:, probes:]) @ self._owners,
+            finer=finer,
+            step=step,
+            sketched_step=sketched,
+            seen_step=both[:, 1, :probes],
+            remainder=remainder,
+            round_off=round_off,
+            error=np.where(singular, np.inf, np.fmin(error, np.inf)),  # fmin makes NaN infinite
+            norm=self.norms(gamma, coefficients),
+            outputs=outputs,
+            corrections=shares * (residuals + both[:, 1])[:, probes:] @ self._owners,
+            refinements=refinements,
+            sensitivities=np.sqrt(squares(changes) / np.maximum(lengths, 1)[:, None]),
+            slopes=np.sqrt(squares(slopes)),
         )
 
-    def _norm(self, gamma: Array, coefficients: Array) -> Array:
-        squares = np.vecdot(coefficients, coefficients).real
+    def _project(self, matrix_mix: Array, load_mix: Array) -> tuple[Array, Array, Array, Array]:
+        """The coarse and the fine solution, ``solve_nested``'s columns, and the round-off.
+
+        Entry (i, j) of the matrix is in doubt by about ``eps √(N_i N_j)``, with N the magnitudes.
+        One more load, of that shape, tells what the inverse makes of it.
+        """
+        matrix, load = self._flat[:2]
+        loads = load_mix @ load
+        columns = (matrix_mix @ matrix).astype(
+            np.result_type(matrix_mix, matrix, loads), copy=False
+        )
+        columns = columns.reshape(len(loads), self.vectors + 2, self.vectors)
+        doubts = np.sqrt(abs(matrix_mix) @ self.magnitudes)
+        columns[:, -2], columns[:, -1] = loads, doubts * self._signs
+        coarse, fine, lowering = solve_nested(columns.mT, self.size)
+        round_off = _ROUND_OFF * np.sqrt(squares(fine[..., 1]) * squares(doubts * fine[..., 0]))
+        return coarse[..., 0], fine[..., 0], lowering, round_off
+
+    def _by_output(self, shares: Array, rows: Array) -> Array:
+        """Sum the rows of the outputs' terms to ``(points, outputs, basis)``."""
+        weighted = shares[..., None] * rows
+        return weighted if shares.shape[1] == len(self.outputs) else self._owners.T @ weighted
+
+    def norms(self, gamma: Array, coefficients: Array) -> Array:
+        """``‖U a + G γ‖_X``, for coefficients of as many vectors as there are given."""
+        total = squares(coefficients)
         if gamma.size:
-            mixed = 2 * coefficients.conj() @ self.coupling + gamma.conj() @ self.gram
-            squares = np.maximum(squares + (mixed * gamma).sum(axis=1).real, 0)
-        return np.sqrt(squares)
+            mixed = 2 * coefficients.conj() @ self.coupling[: coefficients.shape[1]]
+            mixed = mixed + gamma.conj() @ self.gram
+            total = np.maximum(total + (mixed * gamma).sum(axis=1).real, 0)
+        return np.sqrt(total)
+
+
+def estimate(step: Array, sketched: Array, remainder: Array, round_off: Array) -> Array:
+    """``‖step + remainder‖``, with round-off. Only the angle between them is left to the sketch."""
+    known, rest = squares(step), squares(remainder)
+    stretch = np.sqrt(known / np.maximum(squares(sketched), 1e-300))
+    cross = 2 * stretch * np.vecdot(sketched, remainder).real
+    return np.sqrt(np.maximum(known + rest + cross, 0) + round_off**2)

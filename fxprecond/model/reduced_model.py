@@ -11,8 +11,12 @@ from fxprecond.base.errors import AccuracyWarning, Error, check_count
 from fxprecond.base.parameters import Parameters, Points
 from fxprecond.base.paths import FilePath
 from fxprecond.model.answer import Answer, answer
-from fxprecond.model.contents import Contents, write
+from fxprecond.model.contents import Contents
+from fxprecond.model.layout import write
 from fxprecond.model.report import Report
+
+#: A query warns if its estimate is this many times what the model was trained to.
+_FAR_OVER = 10
 
 
 class Link(Protocol):
@@ -24,7 +28,7 @@ class Link(Protocol):
 
 
 class ReducedModel:
-    """A preconditioned Petrov-Galerkin model with an error estimate. See ``reduce`` and ``load``.
+    """A reduced model with an error estimate. See ``reduce`` and ``load``.
 
     ``solve`` needs only NumPy, and does not communicate: each rank may ask for its own points.
     """
@@ -35,7 +39,7 @@ class ReducedModel:
 
     @property
     def size(self) -> int:
-        """The number r of basis vectors."""
+        """The number r of basis vectors in an answer."""
         return self._contents.system.size
 
     @property
@@ -58,7 +62,8 @@ class ReducedModel:
             points: A number or a 1-D array for each parameter's name. Arrays broadcast.
 
         Warns:
-            AccuracyWarning: If a point is outside the ranges or fails, or the report has doubts.
+            AccuracyWarning: If a point is outside the ranges, fails, or has an estimate over ten
+                times the tolerance; or if the report has doubts.
         """
         values, scalar = self.parameters.to_values(points)
         return self._answer(values, scalar)
@@ -76,6 +81,7 @@ class ReducedModel:
                 "The reduced system is singular at some points, whose results are NaN. "
                 "answer.failed marks them; use problem.solve there."
             )
+        messages += _far_over(self.report, result)
         for message in messages:
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         return result
@@ -111,9 +117,12 @@ class ReducedModel:
             history=tuple(step for step in report.history if step.size <= size),
             snapshots={name: column[:size] for name, column in report.snapshots.items()},
             check=None,
+            cost=None,
         )
-        basis = None if contents.basis is None else contents.basis[:, :size].copy()
-        smaller = replace(contents, system=contents.system.truncated(size), report=report)
+        system = contents.system.truncated(size)
+        basis = None if contents.basis is None else contents.basis[:, : system.vectors].copy()
+        snapshots = contents.snapshots[: system.vectors]
+        smaller = replace(contents, system=system, report=report, snapshots=snapshots)
         return ReducedModel(replace(smaller, basis=basis), self._link)
 
     def save(self, path: FilePath, *, basis: bool = True) -> None:
@@ -133,6 +142,13 @@ class ReducedModel:
         # For process pools: a copy answers queries, and leaves the problem and the basis behind.
         return ReducedModel, (replace(self._contents, basis=None),)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ReducedModel":
+        # No call changes a model, so a copy can share its arrays and its problem.
+        return ReducedModel(self._contents, self._link)
+
+    def __copy__(self) -> "ReducedModel":
+        return self.__deepcopy__({})
+
     def __repr__(self) -> str:
         factors, terms = self._contents.system.operator.shape[:2]
         lines = [
@@ -145,7 +161,25 @@ class ReducedModel:
         return "\n  ".join(lines)
 
 
+def _far_over(report: Report, result: Answer) -> list[str]:
+    """A warning for points that the training did not provide for, and that have no other flag."""
+    if not report.tol or report.reason in ("truncated", "given", "interrupted"):
+        return []
+    reached = report.history[-1].estimate if report.history and not report.converged else 0
+    over = result.relative_error > _FAR_OVER * max(report.tol, reached)
+    for name, tol in report.output_tol.items():
+        over = over | (result.output_errors.get(name, 0) > _FAR_OVER * tol)
+    if not (over.any() and (over & ~result.outside & ~result.failed).any()):
+        return []
+    return [
+        f"At some points the estimated error is over {_FAR_OVER} times the tolerance "
+        f"({report.goal}); see answer.relative_error and answer.output_errors. Extend the model "
+        "there with fx.reduce(problem, training=those_points, start=rom), or use problem.solve."
+    ]
+
+
 def basis_of(contents: Contents) -> Array:
+    """The vectors that answers use: all but the spare ones."""
     if contents.basis is None:
         raise Error("This model was saved without its basis. Save it with basis=True.")
-    return contents.basis
+    return contents.basis[:, : contents.system.size]

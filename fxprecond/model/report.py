@@ -1,6 +1,7 @@
 """The record of how a model was built and checked."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 from fxprecond.base.arrays import Array
 
@@ -14,6 +15,7 @@ REASONS = {
     "truncated": "the model was cut from a larger one",
     "given": "the basis was given",
 }
+PROJECTIONS = ("galerkin", "preconditioned")
 
 
 @dataclass(frozen=True)
@@ -64,18 +66,56 @@ class Check:
         return text
 
 
+@dataclass(frozen=True)
+class Cost:
+    """Seconds by the wall clock, on the machine and the ranks that built the model.
+
+    Attributes:
+        build: The whole reduction.
+        full_solve: One full solve, with its factorization.
+        query: One point in a batch.
+    """
+
+    build: float
+    full_solve: float
+    query: float
+
+    @property
+    def repaid_after(self) -> float:
+        """The number of queries from which on the model is cheaper than full solves."""
+        saved = self.full_solve - self.query
+        return math.ceil(self.build / saved) if saved > 0 else math.inf
+
+    def __str__(self) -> str:
+        count = self.repaid_after
+        repaid = f"repaid after {count:,} queries" if count < math.inf else "never repaid"
+        return (
+            f"a full solve {_duration(self.full_solve)}, a query in a batch "
+            f"{_duration(self.query)}; the build's {_duration(self.build)} are {repaid}"
+        )
+
+
+def _duration(seconds: float) -> str:
+    unit, name = (1, "s") if seconds >= 1 else (1e-3, "ms") if seconds >= 1e-3 else (1e-6, "µs")
+    return f"{seconds / unit:,.{int(seconds < 10 * unit)}f} {name}"
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Report:
     """How a model was built.
 
     Attributes:
-        tol: The tolerance that was asked for.
+        tol: The tolerance that was asked for: infinite if there was only ``output_tol``.
+        output_tol: The absolute errors that were asked of outputs.
         reason: Why the run ended: ``"tolerance"``, ``"max_size"``, ``"round-off"``, ``"check"``,
             ``"interrupted"``, ``"truncated"`` or ``"given"``.
         history: One ``Step`` for each sweep.
         snapshots: The points whose solutions span the basis, in order.
         factors: The points whose factorizations make up ``P(ξ)``, in order.
         check: The last check of this very model, if one was made.
+        projection: ``"galerkin"`` or ``"preconditioned"``.
+        choices: What was chosen, and why.
+        cost: The times of the build, a full solve and a query, if ``reduce`` finished the model.
         notes: What the problem's builder had to say.
         doubts: Reasons not to trust the error estimate. Every query repeats them as a warning.
     """
@@ -85,6 +125,10 @@ class Report:
     history: tuple[Step, ...]
     snapshots: dict[str, Array]
     factors: dict[str, Array]
+    output_tol: dict[str, float] = field(default_factory=dict)
+    projection: str = "preconditioned"
+    choices: tuple[str, ...] = ()
+    cost: Cost | None = None
     check: Check | None = None
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
@@ -94,10 +138,17 @@ class Report:
         """Whether the tolerance was reached."""
         return self.reason == "tolerance"
 
+    @property
+    def goal(self) -> str:
+        """The tolerances, as they were given."""
+        asked = [f"tol={self.tol:g}"] * (self.tol < math.inf)
+        return ", ".join(asked + [f"output_tol={self.output_tol}"] * bool(self.output_tol))
+
     def __repr__(self) -> str:
-        lines = [f"stopped: {REASONS[self.reason]} (tol={self.tol:g})"]
+        lines = [f"stopped: {REASONS[self.reason]} ({self.goal})"]
         if self.history:
             last = self.history[-1]
             lines += [f"worst estimate in training: {last.estimate:.2g} at size {last.size}"]
-        lines += [f"check: {self.check or 'none'}", *self.notes]
+        lines += [f"check: {self.check or 'none'}", *self.choices]
+        lines += [f"cost: {self.cost}"] * (self.cost is not None) + list(self.notes)
         return "\n".join(lines + [f"warning: {doubt}" for doubt in self.doubts])

@@ -8,6 +8,7 @@ import numpy as np
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
+from fxprecond.model.stacks import solve_stack
 
 #: Added to the unit diagonal of the normal equations, so that dependent factors do no harm.
 _RIDGE = 1e-12
@@ -106,12 +107,5 @@ def nonnegative_solution(triangle: Array) -> Array:
 
 
 def solve_each(matrices: Array, loads: Array) -> Array:
-    """Solve a stack of systems. A singular one gives NaN and leaves the others alone."""
-    try:
-        return np.linalg.solve(matrices, loads[..., None])[..., 0]
-    except np.linalg.LinAlgError:
-        if len(loads) == 1:
-            return np.full(loads.shape, np.nan, np.result_type(matrices, loads))
-        return np.vstack(
-            [solve_each(a[None], b[None]) for a, b in zip(matrices, loads, strict=True)]
-        )
+    """``solve_stack`` for one load to each matrix."""
+    return solve_stack(matrices, loads[..., None])[..., 0]

@@ -14,6 +14,8 @@ from fxprecond.model.weights import GivenWeights
 from fxprecond.problem.problem import Problem
 from fxprecond.reduction.terms import ReducedTerms
 
+#: These models have no spare vectors, so their whole estimate rests on the probes.
+PROBES = 48
 DUAL_NORM_NOTE = (
     "The estimate is the dual norm of the residual. It does not track the error: it scales with "
     "the operator, and can be far too large or too small. The outputs have no estimate."

@@ -22,7 +22,7 @@ from fxprecond.inverse.interpolated import InterpolatedInverse
 from fxprecond.inverse.span import Sketch, Span
 from fxprecond.model.reduced_model import ReducedModel
 from fxprecond.model.report import Report
-from fxprecond.paper.classical import DUAL_NORM_NOTE, Classical
+from fxprecond.paper.classical import DUAL_NORM_NOTE, PROBES, Classical
 from fxprecond.paper.given_inverse import UNCHECKED_NOTE, own_weights, span_for
 from fxprecond.paper.projection import (
     WEIGHTS,
@@ -35,6 +35,7 @@ from fxprecond.paper.proximality import Proximality
 from fxprecond.paper.reduced_space import Basis, given_space
 from fxprecond.problem.chosen_points import chosen_points
 from fxprecond.problem.problem import Problem, checked_problem
+from fxprecond.reduction.probes import Probes
 from fxprecond.reduction.terms import ReducedTerms
 
 _METHODS = ("preconditioned", "galerkin", "minimal-residual", "best")
@@ -112,7 +113,7 @@ def project(
             _grow_by_delta(span, norm, block, proximality, values, size or 0, weights, nonnegative)
         else:
             proximality.add_factors(span.adjoints, len(span))
-        terms = ReducedTerms(problem, norm, span.adjoints, seed)
+        terms = ReducedTerms(problem, Probes.of(problem, norm, seed, PROBES), span.adjoints)
         terms.add_basis(block)
         terms.add_factors(len(span))
         if inverse is not None and weights == "inverse":
@@ -153,7 +154,11 @@ def _check(method: str, size: int | None, inverse: object, weights: str, nonnega
 def _classical(
     classical: Classical, basis: Array, proximality: Proximality, report: Report, seed: int
 ) -> Equations:
-    terms = ReducedTerms(classical.problem, classical.norm, classical.adjoints, seed)
+    terms = ReducedTerms(
+        classical.problem,
+        Probes.of(classical.problem, classical.norm, seed, PROBES),
+        classical.adjoints,
+    )
     terms.add_basis(basis)
     terms.add_factors(classical.factors)
     proximality.add_factors(classical.testing_adjoints, classical.factors)

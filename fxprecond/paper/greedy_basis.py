@@ -24,12 +24,13 @@ from fxprecond.inverse.span import Sketch, Span
 from fxprecond.model.equations import ReducedSystem
 from fxprecond.model.reduced_model import ReducedModel
 from fxprecond.model.report import Report, Step
-from fxprecond.paper.classical import DUAL_NORM_NOTE, Classical
+from fxprecond.paper.classical import DUAL_NORM_NOTE, PROBES, Classical
 from fxprecond.paper.given_inverse import UNCHECKED_NOTE, own_weights, span_for
 from fxprecond.problem.chosen_points import chosen_points
 from fxprecond.problem.problem import Problem, checked_problem
 from fxprecond.reduction.basis import orthonormalize
 from fxprecond.reduction.binding import make_model
+from fxprecond.reduction.probes import Probes
 from fxprecond.reduction.terms import ReducedTerms
 
 _METHODS = ("reuse", "preconditioned", "standard")
@@ -86,16 +87,21 @@ def weak_greedy(
         norm = stack.enter_context(Norm(problem.product, problem.space.numbering, like=pool))
         if method == "standard":
             classical = Classical(problem, norm, minimal=False)
-            terms = ReducedTerms(problem, norm, classical.adjoints, seed)
+            terms = ReducedTerms(
+                problem, Probes.of(problem, norm, seed, PROBES), classical.adjoints
+            )
             terms.add_factors(1)
             run = _Run(problem, pool, terms, lambda: classical.system(terms), values, None)
         elif inverse is not None and fixed is not None:
-            terms, weights = ReducedTerms(problem, norm, fixed.adjoints, seed), own_weights(inverse)
+            terms, weights = (
+                ReducedTerms(problem, Probes.of(problem, norm, seed, PROBES), fixed.adjoints),
+                own_weights(inverse),
+            )
             terms.add_factors(len(fixed))
             run = _Run(problem, pool, terms, lambda: terms.system(weights), values, fixed)
         else:
             span = Span(problem, pool, semi_norm)
-            terms = ReducedTerms(problem, norm, span.adjoints, seed)
+            terms = ReducedTerms(problem, Probes.of(problem, norm, seed, PROBES), span.adjoints)
 
             def system() -> ReducedSystem:
                 return terms.system(replace(span.fit, nonnegative=nonnegative))

@@ -13,9 +13,10 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_choice, check_count
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
-from fxprecond.model.equations import ReducedSystem, relative
+from fxprecond.model.equations import ReducedSystem
 from fxprecond.model.reduced_model import ReducedModel
 from fxprecond.model.report import Report
+from fxprecond.model.stacks import relative
 from fxprecond.model.weights import FittedWeights
 from fxprecond.paper.proximality import Proximality
 from fxprecond.paper.snapshots import Snapshots
@@ -145,7 +146,13 @@ class Projection:
                 source.proximality, source.frobenius, size, weights, nonnegative
             )
         old, report = source.system, source.report
-        system = replace(old, weights=new, operator=old.operator[:size], rhs=old.rhs[:size])
+        system = replace(
+            old,
+            weights=new,
+            operator=old.operator[:size],
+            rhs=old.rhs[:size],
+            magnitudes=old.magnitudes[: size * len(old.theta)],
+        )
         report = replace(report, factors={name: xi[:size] for name, xi in report.factors.items()})
         equations = replace(source, system=system, report=report)
         return Projection(self._problem, self._basis, self._method, equations)

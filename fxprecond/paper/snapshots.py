@@ -13,8 +13,8 @@ from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
 from fxprecond.inverse.greedy import greedy
 from fxprecond.model.answer import answer
-from fxprecond.model.equations import relative
 from fxprecond.model.reduced_model import ReducedModel
+from fxprecond.model.stacks import relative
 from fxprecond.paper.reduced_space import Basis, span_of
 from fxprecond.problem.chosen_points import chosen_points
 from fxprecond.problem.problem import Problem, checked_problem

@@ -22,14 +22,16 @@ def orthonormalize(problem: Problem, basis: Array, block: Array) -> tuple[Array,
 
     lengths = problem.norms(block)
     block = without(basis, block)
-    new = blocks.zeros(*block.shape)
+    shortened = problem.norms(block)
+    block = without(basis, block)
+    new = np.zeros(block.shape, block.dtype, order="F")
     taken: list[int] = []
     for index in range(block.shape[1]):
         known = new[:, : len(taken)]
         vector = without(known, block[:, index : index + 1])
         # Gram-Schmidt is exact to round-off once a pass no longer shortens the vector much.
-        length, before = problem.norms(vector)[0], np.inf
-        while _DEPENDENT * lengths[index] < length < 0.7 * before:
+        length, before = problem.norms(vector)[0], shortened[index]
+        while _DEPENDENT * lengths[index] < length < 0.1 * before:
             vector = without(known, without(basis, vector))
             length, before = problem.norms(vector)[0], length
         if length > _DEPENDENT * lengths[index] and basis.shape[1] + len(taken) < problem.size:

@@ -13,8 +13,9 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.parameters import Points
 from fxprecond.base.paths import FilePath
-from fxprecond.model.contents import Contents, Lessons, write
+from fxprecond.model.contents import Contents, Lessons
 from fxprecond.model.equations import ReducedSystem
+from fxprecond.model.layout import write
 from fxprecond.model.reduced_model import ReducedModel, basis_of
 from fxprecond.model.report import Report
 from fxprecond.problem.problem import Problem, checked_problem, require_complex
@@ -69,7 +70,7 @@ class Binding:
                 )
             if contents.basis is None:
                 return contents
-            if np.iscomplexobj(contents.basis):
+            if np.iscomplexobj(contents.basis) and self.problem.dtype.kind != "c":
                 require_complex("The model's basis")
         return replace(contents, basis=contents.basis[self.problem.space.numbering])
 
@@ -85,7 +86,15 @@ class Binding:
             if old != new:
                 return f"its {kind} were {list(old)}, and these are {list(new)}"
         somewhere = parameters.draw(3, 0, Stream.FINGERPRINT)
-        stored = (system.theta, system.phi, system.gamma, *system.outputs.values())
+        stored = (
+            system.theta,
+            system.phi,
+            system.gamma,
+            *system.outputs.values(),
+            *(q.coefficients for q in system.quadratics.values()),
+        )
+        if len(stored) != len(self.problem.coefficients):
+            return "their quadratic outputs differ"
         for functions in zip(stored, self.problem.coefficients, strict=True):
             before, now = (each.unchecked(somewhere) for each in functions)
             if before.shape != now.shape or not np.allclose(before, now, 1e-6, 0, equal_nan=True):
@@ -112,7 +121,7 @@ class Binding:
 
 
 def contents_for(rom: ReducedModel, problem: Problem) -> tuple[Contents, Array]:
-    """A model's contents and this rank's rows of its basis, if it fits the problem. Collective."""
+    """A model's contents and this rank's rows of its answers' basis, if it fits. Collective."""
     if not isinstance(rom, ReducedModel):
         raise Error(f"Expected a model from fx.reduce or fx.load; got {type(rom).__name__}.")
     contents, own, binding = rom._contents, rom._link, Binding(problem)
@@ -134,14 +143,18 @@ def make_model(
     *,
     spread: Array | None = None,
     lessons: Lessons | None = None,
+    snapshots: Array | None = None,
 ) -> ReducedModel:
     """The model with this rank's rows of ``basis``. Collective."""
     binding = Binding(problem)
+    if snapshots is None:
+        snapshots = problem.parameters.to_values(report.snapshots)[0]
     contents = Contents(
         system=system,
         spread=np.zeros(len(system.outputs)) if spread is None else spread,
         report=report,
         lessons=lessons or Lessons(extra=np.empty((0, len(problem.parameters)))),
+        snapshots=snapshots,
         unknowns=problem.size,
         fingerprint=binding.fingerprint(),
         basis=basis.copy(order="F"),

@@ -1,71 +1,72 @@
-"""Which factorizations a model needs for its estimate to be right, judged without any solve."""
+"""Which factors earn their cost, judged by the errors that spare vectors show."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
 
 import numpy as np
 
+from fxprecond.algebra.failures import SingularError
 from fxprecond.base.arrays import Array
-from fxprecond.inverse.greedy import companions, greedy
-from fxprecond.reduction.growth import Growth
-
-#: The misfit ‖I − PA‖ that is enough to steer the greedy, and enough for the final estimate.
-STEERING, FINAL = 0.5, 0.3
-#: ``P A`` may shrink no vector of the basis's span to less than this.
-_LEAST_GAIN = 1 / 3
-#: The points with the worst misfit get a closer look, and new factors are chosen among them.
-_SHORTLIST = 200
+from fxprecond.inverse.greedy import companions, worst
+from fxprecond.model.weights import FittedWeights
+from fxprecond.reduction.gauge import Reading
+from fxprecond.reduction.training import Training
+from fxprecond.reduction.tuning import FLAW, HELPS, PATIENCE
 
 
-@dataclass(frozen=True)
 class FactorPolicy:
-    """Every method is collective. ``strictness`` divides the misfits that are allowed."""
+    """Every method is collective. ``interrupted`` tells whether the user has asked to stop."""
 
-    growth: Growth
-    strictness: float
+    def __init__(self, training: Training, interrupted: Callable[[], bool]) -> None:
+        self.training, self.growth, self.interrupted = training, training.growth, interrupted
+        self._some, self.typical = training.sample()
+        self.sample = training.values[self._some]
+        #: A relative error that does not matter, however poor the projection.
+        self.negligible = max(min(training.goal.tol, 1e-4) / 100, 1e-13)
 
-    @property
-    def _room(self) -> int:
-        """Memory bounds the factorizations. So does the basis size, as both slow the queries."""
-        most = min(max(2 * self.growth.size, 64), 128)
-        return min(self.growth.room, most - len(self.growth.factors))
+    def read(self) -> Reading:
+        """The model as it stands, at the sample. The first ``typical`` points are random."""
+        return self.training.read(self.growth.system(), self._some)
 
-    def _allowed(self, misfit: float) -> float:
-        # An inexact P_i misfits at its own point, and more of them will not do much better.
-        floor = np.median(self.growth.misfits(self.growth.factors))
-        return max(misfit / self.strictness, 1.25 * floor)
+    def _flaws(self) -> Array:
+        """At each point, the logarithm of what P costs the estimate, or the projection."""
+        reading = self.read()
+        flaws = reading.flaws
+        if not self.growth.is_galerkin:
+            # A poor projection does no harm where the error is small anyway.
+            enough = max(np.quantile(reading.tails[: self.typical], 0.9), self.negligible)
+            flaws = np.maximum(flaws, reading.gaps / np.maximum(reading.tails, enough))
+        flaws = np.log(np.minimum(flaws, 1e3))
+        flaws[self.typical :] /= 2  # few queries come to the rim
+        return flaws
 
-    def worth_keeping(self, values: Array, misfit: float) -> Array:
-        """At which of these points P misfits by more than that, as far as there is room."""
-        keep = self.growth.misfits(values) > self._allowed(misfit)
-        return keep & (np.cumsum(keep) <= self._room)
+    def top_up(self, strictness: float) -> float:
+        """Factorize where P is worst, while that helps. Returns the flaw that is left."""
+        growth, flaws = self.growth, self._flaws()
+        goal = np.log(FLAW) / strictness
 
-    def top_up(self, training: Array, corners: Array, interrupted: Callable[[], bool]) -> float:
-        """Factorize where P is worst until it is good everywhere. Returns the worst misfit left."""
-        growth, values = self.growth, np.vstack([training, corners])
-        # Few queries come near a corner, so the estimate may be rougher there.
-        shares = np.repeat([1, FINAL / STEERING], [len(training), len(corners)])
-        misfits, shortlist = np.empty(0), np.empty(0, int)
+        def summary() -> float:
+            return float(np.sort(flaws)[-(len(flaws) // 50 + 1) :].mean())
 
-        def excess() -> Array:
-            """Over 1 where P is not good enough."""
-            nonlocal misfits, shortlist
-            misfits = shares * growth.misfits(values)
-            worst = np.argsort(-misfits)[:_SHORTLIST]
-            shortlist = np.union1d(worst, np.arange(len(training), len(values)))
-            scores = misfits / self._allowed(FINAL)
-            if scores.max() <= 1:
-                needed = _LEAST_GAIN * np.median(growth.gains(growth.factors))
-                scores[shortlist] = needed / np.maximum(growth.gains(values[shortlist]), 1e-8)
-            return scores
+        best, kept, idle = summary(), len(growth.factors), 0
+        while best > goal and idle < PATIENCE and growth.room > 0 and not self.interrupted():
+            idle += 1
+            with suppress(SingularError):  # as it may be on the rim
+                growth.add_factors(self._next_points(flaws, goal))
+            flaws = self._flaws()
+            if summary() < max((1 - HELPS) * best, goal):
+                best, kept, idle = summary(), len(growth.factors), 0
+        growth.drop_factors(kept)
+        return float(np.exp(best))
 
-        def extend(worst: int) -> None:
-            some = np.append(worst, shortlist)
-            vectors = shares[some, None] * growth.misfit_vectors(values[some])
-            chosen = companions(0, vectors, min(growth.batch, self._room), self._allowed(FINAL))
-            growth.add_factors(values[some[growth.agreed(chosen)]])
-
-        for scores in greedy(excess, extend):
-            if scores.max() <= 1 or self._room <= 0 or interrupted():
-                break
-        return float(misfits.max())
+    def _next_points(self, flaws: Array, goal: float) -> Array:
+        """The worst point, and others that a factor there is not likely to mend."""
+        growth, fit = self.growth, self.growth.system().weights
+        assert isinstance(fit, FittedWeights)
+        used = (self.sample[:, None] == growth.factors).all(axis=2).any(axis=1)
+        flaws = np.where(used, 0, flaws)
+        theta = growth.problem.operator.coefficients(self.sample)
+        misfits = fit.residuals(theta, fit(self.sample, theta))
+        misfits *= (flaws / np.maximum(np.linalg.norm(misfits, axis=1), 1e-300))[:, None]
+        chosen = companions(worst(flaws), misfits, len(growth.factors) // 4 + 1, goal / 2)
+        return self.sample[growth.agreed(chosen)]

@@ -1,181 +1,163 @@
-"""A model under construction: its basis, its factorizations, and sweeps over many points."""
+"""A model under construction: its basis, its factors, and its reduced terms."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from fxprecond.algebra.collective import share_out
 from fxprecond.algebra.norm import Norm
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.base.arrays import Array
-from fxprecond.model.equations import ReducedSystem, relative
-from fxprecond.model.weights import FittedWeights, pairs
+from fxprecond.model.equations import ReducedSystem, spare_for
 from fxprecond.problem.problem import Problem
 from fxprecond.reduction.basis import orthonormalize
+from fxprecond.reduction.full_solves import FullSolves
+from fxprecond.reduction.probes import Probes
 from fxprecond.reduction.terms import ReducedTerms
-
-
-@dataclass(frozen=True, eq=False)
-class Sweep:
-    """The reduced model's own word on each of some points."""
-
-    estimates: Array  # relative errors
-    errors: Array  # (points, probes): sketches of the relative errors
+from fxprecond.reduction.tuning import PROBES
 
 
 class Growth:
-    """Every method is collective. It adds what it is told to; ``Search`` decides what."""
+    """Every method is collective. It adds what it is told to; ``Search`` decides what.
 
-    def __init__(self, problem: Problem, pool: FactorPool, seed: int) -> None:
-        self.problem = problem
-        self.pool = pool
-        self.snapshots = np.empty((0, len(problem.parameters)))
+    The preconditioned projection needs every factor for each new basis vector. Galerkin's needs a
+    factor only as it is taken in, so the pool keeps it no longer, unless full solves iterate on it.
+    """
+
+    def __init__(self, problem: Problem, pool: FactorPool, seed: int, *, galerkin: bool) -> None:
+        self.problem, self.pool = problem, pool
+        self.solves = FullSolves(problem, pool)
+        #: The points of the basis's vectors, and of the factors.
+        self.snapshots = self.factors = np.empty((0, len(problem.parameters)))
         with Norm(problem.product, problem.space.numbering, like=pool) as norm:
-            self._terms = ReducedTerms(problem, norm, self._adjoints, seed)
-        self._weights: FittedWeights | None = None
+            self._probes = Probes.of(problem, norm, seed, PROBES)
+        self._terms = ReducedTerms(problem, self._probes, self._adjoints, galerkin=galerkin)
         self._system: ReducedSystem | None = None
 
     def _adjoints(self, indices: range, block: Array) -> list[tuple[int, Array]]:
-        factors = [self.pool.factors[index] for index in indices]
+        """Those asked for are always the last that the pool holds."""
+        factors = self.pool.factors[-len(indices) :]
         return list(self.pool.apply(factors, [block] * len(factors), adjoint=True))
+
+    @property
+    def is_galerkin(self) -> bool:
+        return self._terms.is_galerkin
 
     @property
     def basis(self) -> Array:
         return self._terms.basis
 
     @property
-    def size(self) -> int:
+    def vectors(self) -> int:
         return self._terms.size
 
     @property
-    def factors(self) -> Array:
-        """The points of the kept factorizations."""
-        values = [factor.value for factor in self.pool.factors]
-        return np.reshape(values, (-1, len(self.problem.parameters)))
-
-    @property
-    def room(self) -> int:
-        """How many more factorizations fit the budget. There is always room for the first."""
-        each = self.pool.factor_bytes + self._terms.bytes_per_factor
-        free = self.pool.budget - self.pool.groups * self.pool.factor_bytes
-        return max(int(free / each), 1) - len(self.pool.factors)
+    def size(self) -> int:
+        """The vectors that are left for an answer, beside its share of spare ones."""
+        return next(r for r in range(self.vectors + 1) if r + spare_for(r) >= self.vectors)
 
     @property
     def batch(self) -> int:
         """Points in a step. A solve with four columns costs little more than with one."""
-        return min(max(self.size // 8, 4), 12)
+        return min(max(self.vectors // 8, 4), 12, max(self.vectors, 1))
+
+    @property
+    def _free_bytes(self) -> float:
+        """The budget, less the basis and its like, and the factors that are at work."""
+        pool = self.pool
+        return pool.budget - self._terms.bytes_of_basis - pool.groups * pool.factor_bytes
+
+    @property
+    def room(self) -> int:
+        """How many more factors fit the budget. There is always room for the first."""
+        each = self._terms.bytes_per_factor + (0 if self.is_galerkin else self.pool.factor_bytes)
+        return max(int(self._free_bytes / each), 1) - len(self.factors)
 
     def agreed[T](self, local: T) -> T:
         """Rank 0's. Unlike processors may round differently, and must not part ways over it."""
         return self.problem.comm.bcast(local)
 
-    @property
-    def weights(self) -> FittedWeights:
-        self._weights = self._weights or self._terms.fitted_weights()
-        return self._weights
+    def system(self, size: int | None = None) -> ReducedSystem:
+        """The system that answers with ``size`` vectors, and has all the others to spare."""
+        if self._system is None:
+            # Galerkin's P meets only errors, which resemble the spare vectors. The first vectors
+            # hold the resonant modes, which no few factors could fit.
+            first = min(self.size, self.vectors - 1) if self.is_galerkin else 0
+            system = self._terms.system(self._terms.fitted_weights(max(first, 0)))
+            spare = self.vectors - self.size
+            self._system = replace(system, spare=spare, sketched=self._terms.sketched)
+        if size is None or size == self.size:
+            return self._system
+        return replace(self._system, spare=self.vectors - size)
 
-    @property
-    def system(self) -> ReducedSystem:
-        self._system = self._system or self._terms.system(self.weights)
-        return self._system
+    def begin(self, value: Array) -> None:
+        """The first snapshot, whose factorization is the first factor."""
+        self._extend(value, self.solves.direct(value, keep=1), new_factors=value)
 
     def restore(self, basis: Array, snapshots: Array, factors: Array) -> None:
         """Take up an earlier model's basis, and factorize again at its points."""
-        self._add(basis, snapshots)
-        done = 0
-        while done < len(factors) and self.room > 0:
-            count = min(self.room, self.pool.groups if done else 1)
-            self.add_factors(factors[done : done + count])
-            done += count
+        self._terms.add_basis(basis)
+        self.snapshots = snapshots
+        self.add_factors(factors)
+
+    def project(self, *, galerkin: bool, factors: Array) -> None:
+        """Change the projection, with factors at these points."""
+        basis = self.basis
+        self._terms = ReducedTerms(self.problem, self._probes, self._adjoints, galerkin=galerkin)
+        self.factors = factors[:0]
+        self.pool.release()
+        self.restore(basis, self.snapshots, factors)
 
     def add_factors(self, values: Array) -> None:
-        self.pool.solve(values, keep=len(values))
-        self._add(self.basis[:, :0], values[:0])
+        """As many of them as there is room for."""
+        while len(values) and self.room > 0:
+            count = min(self.room, self.pool.groups if len(self.factors) else 1)
+            some, values = values[:count], values[count:]
+            self.pool.solve(some, keep=len(some))
+            self._take_in(some)
 
-    def add_snapshots(self, values: Array, keep: Array) -> tuple[Array, Array]:
-        """Solve at these points and extend the basis, keeping the factorizations that are marked.
+    def _take_in(self, values: Array) -> None:
+        """The factors that the pool has just kept."""
+        held = len(self.pool.factors) - len(values)
+        is_prefix = held == len(self.factors)
+        self._terms.add_factors(len(values))
+        self.factors, self._system = np.vstack([self.factors, values]), None
+        if self.is_galerkin and not is_prefix:
+            self.pool.release(keep=held)
+        self._fit_memory()
 
-        Returns the true relative errors there, and the effectivities, from before.
-        """
-        order = np.argsort(~keep, kind="stable")
-        kept = min(int(keep.sum()), max(self.room, 0))
-        before = next(self.system.solve(values)) if self._terms.factors else None
-        solutions = self.pool.solve(values[order], self.problem.rhs.at(values[order]), keep=kept)
-        solutions = solutions[:, np.argsort(order)]
-        errors = norms = self.problem.norms(solutions, values)
-        estimates = np.full(len(values), np.inf)
-        if before is not None:
-            coefficients = np.where(np.isfinite(before.coefficients), before.coefficients, 0)
-            errors = self.problem.norms(solutions - self.basis @ coefficients.T)
-            estimates = before.error
-        vectors, taken = orthonormalize(self.problem, self.basis, solutions)
-        self._add(vectors, values[taken])
-        return self.agreed((relative(errors, norms), relative(estimates, errors)))
+    def _fit_memory(self) -> None:
+        """The basis grows, and with it what each factor needs."""
+        self.drop_factors(len(self.factors) + min(self.room, 0))
+        if self.is_galerkin:
+            free = self._free_bytes - len(self.factors) * self._terms.bytes_per_factor
+            fitting = max(int(free / max(self.pool.factor_bytes, 1)), 1)
+            self.pool.release(keep=fitting if self.solves.iterates else 0)
 
-    def _add(self, vectors: Array, snapshots: Array) -> None:
-        self._weights = self._system = None
-        self.snapshots = np.vstack([self.snapshots, snapshots])
-        self._terms.add_basis(vectors)
-        # Each factor's share of the memory grows with the basis.
-        self.pool.release(keep=len(self.pool.factors) + min(self.room, 0))
-        while self._terms.factors > len(self.pool.factors):
+    def drop_factors(self, keep: int) -> None:
+        """Forget all but the first ``keep``."""
+        while self._terms.factors > keep:
             self._terms.drop_factor()
-        self._terms.add_factors(len(self.pool.factors) - self._terms.factors)
+            self.factors, self._system = self.factors[:-1], None
+        self.pool.release(keep=keep)
 
-    def sweep(self, values: Array) -> Sweep:
-        system = self.system
+    def add_snapshots(self, values: Array, allowed: Array) -> Array:
+        """Extend the basis at these points. Returns the true relative errors there, from before.
 
-        def rows(mine: Array) -> Array:
-            return np.vstack(
-                [
-                    np.column_stack(
-                        [
-                            s.relative_error,
-                            s.sketch * relative(np.ones(len(s.norm)), s.norm)[:, None],
-                        ]
-                    )
-                    for s in system.solve(mine)
-                ]
-            )
-
-        with np.errstate(invalid="ignore"):
-            table = share_out(self.problem.comm, rows, values)
-        return Sweep(table[:, 0].real, table[:, 1:])
-
-    def misfit_vectors(self, values: Array) -> Array:
-        """Sketches of ``I − P A`` at a few points. Not collective."""
-        theta = self.problem.operator.coefficients(values)
-        return self.weights.residuals(theta, self.weights(values, theta))
-
-    def misfits(self, values: Array) -> Array:
-        """How far ``P A`` is from I where errors lie: 0 at a factor's point, and at most 1."""
-        return self._in_chunks(
-            lambda c: np.linalg.norm(self.misfit_vectors(c), axis=1), values, 512
-        )
-
-    def gains(self, values: Array) -> Array:
-        """The least singular value of ``Uᴴ R P A U``, which is 1 if P is exact.
-
-        A misfit is an average, and can hide the one direction that ``P A`` nearly loses. The
-        projection then errs in just that direction, and the estimate does not see it.
+        ``allowed`` are the absolute errors that the finished model may have there.
         """
-        system, size = self.system, self.size
+        system = self.system()
+        solutions = self.solves.snapshots(values, system, self.basis, allowed)
+        coefficients = np.vstack([solved.coefficients for solved in system.solve(values)])
+        coefficients = np.where(np.isfinite(coefficients), coefficients, 0)
+        errors = self.problem.norms(solutions - self.basis[:, : system.size] @ coefficients.T)
+        norms = self.problem.norms(solutions, values)
+        self._extend(values, solutions)
+        return self.agreed(errors / np.where(norms > 0, norms, 1))
 
-        def least(mine: Array) -> Array:
-            theta = system.theta(mine)
-            matrices = np.tensordot(pairs(system.weights(mine, theta), theta), square, 1)
-            squares = np.linalg.eigvalsh(matrices @ matrices.conj().transpose(0, 2, 1))
-            return np.sqrt(np.maximum(squares.min(axis=1, initial=1), 0))
-
-        tested = system.operator[..., system.operator.shape[3] - size :]
-        square = tested.reshape(tested.shape[0] * tested.shape[1], size, size)
-        return self._in_chunks(least, values, 64)
-
-    def _in_chunks(self, function: Callable[[Array], Array], values: Array, chunk: int) -> Array:
-        def rows(mine: Array) -> Array:
-            return np.concatenate(
-                [function(c) for c in np.array_split(mine, len(mine) // chunk + 1)]
-            )
-
-        return share_out(self.problem.comm, rows, values)
+    def _extend(self, values: Array, solutions: Array, new_factors: Array | None = None) -> None:
+        vectors, taken = orthonormalize(self.problem, self.basis, solutions)
+        self.snapshots, self._system = np.vstack([self.snapshots, values[taken]]), None
+        self._terms.add_basis(vectors)
+        if new_factors is not None:
+            self._take_in(new_factors)
+        self._fit_memory()

@@ -1,215 +1,231 @@
 """The decisions of ``reduce``: where to solve, what to make of a check, and when to stop."""
 
 import time
+from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from fxprecond.algebra.failures import SingularError
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
-from fxprecond.base.parameters import Parameters
-from fxprecond.inverse.greedy import companions, greedy
-from fxprecond.model.contents import Lessons
+from fxprecond.inverse.greedy import companions, worst
+from fxprecond.model.equations import ReducedSystem, spare_for
 from fxprecond.model.report import Step
-from fxprecond.reduction.factor_policy import FINAL, STEERING, FactorPolicy
-from fxprecond.reduction.growth import Growth
-from fxprecond.reduction.verdict import POOR, Verdict, judge
-
-#: Fresh points may miss the tolerance this often.
-_MISSES = 0.01
-#: Checks that a model may fail in a row.
-_PATIENCE = 5
-#: How far inside the ranges a corner is taken, as a fraction of each.
-_INSET = 2e-3
+from fxprecond.reduction.factor_policy import FactorPolicy
+from fxprecond.reduction.gauge import Reading
+from fxprecond.reduction.projection_choice import reconsider
+from fxprecond.reduction.training import Training, ranking
+from fxprecond.reduction.tuning import FLAW, MISSES, PATIENCE, REVIEWS, SAMPLE
+from fxprecond.reduction.verdict import Verdict, judge
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Goal:
-    """The user's arguments, checked."""
-
-    tol: float
-    max_size: int
-    training: Array
-    random: bool  # whether the training points are draws, so that more can be drawn
-    checks: int
-    seed: int
-
-    def corners(self, parameters: Parameters) -> Array:
-        """Users try the corners of the ranges, which random points never reach.
-
-        These stop just short of them, as an operator may well be singular at the end of a range.
-        """
-        sides = np.unique(parameters.to_unit(self.training[:256]) > 0.5, axis=0)
-        corners = parameters.from_unit(np.where(sides, 1 - _INSET, _INSET))
-        return corners if self.random else corners[:0]
+@dataclass(frozen=True)
+class Listeners:
+    on_sweep: Callable[["Search"], None]  # called when the record holds all for a checkpoint
+    on_step: Callable[["Search"], None]  # called when the last step of the history has changed
+    interrupted: Callable[[], bool]  # whether the user has asked to stop
 
 
 class Search:
     """Every method is collective, and every rank takes the same decisions.
 
     Args:
-        growth: The model under construction. It has at least one factorization.
-        goal: What to reach.
-        lessons: What earlier steps have learnt.
-        history: The earlier steps.
+        training: The points, with the goal, the record, and a model that has at least one factor.
         began: The monotonic time at which this run began.
-        on_sweep: Called after each sweep, when all that a resumed run needs is in this object.
-        on_check: Called after each check.
-        interrupted: Whether the user has asked to stop.
+        listeners: Who hears of it.
     """
 
-    def __init__(
-        self,
-        growth: Growth,
-        goal: Goal,
-        lessons: Lessons,
-        history: list[Step],
-        began: float,
-        on_sweep: Callable[["Search"], None],
-        on_check: Callable[["Search"], None],
-        interrupted: Callable[[], bool],
-    ) -> None:
-        self.growth, self.goal, self.lessons, self.history = growth, goal, lessons, history
+    def __init__(self, training: Training, began: float, listeners: Listeners) -> None:
+        self.training, self._listeners = training, listeners
+        self.growth, self.goal, self.record = training.growth, training.goal, training.record
+        #: The model as it stands.
+        self.system = self.growth.system()
         self.verdict: Verdict | None = None
-        #: The worst misfit that was left when factorizations were last added.
-        self.misfit = 0.0
-        self._on_sweep, self._on_check, self._interrupted = on_sweep, on_check, interrupted
-        self._began = began - (history[-1].seconds if history else 0)
-        self._stalled = False
+        #: The flaw that was left when factors were last added.
+        self.flaw = 1.0
+        self._began = began - (self.record.history[-1].seconds if self.record.history else 0)
 
     @property
-    def _training(self) -> Array:
-        return np.vstack([self.goal.training, self.lessons.extra])
+    def seconds(self) -> float:
+        return self.growth.agreed(time.monotonic() - self._began)
 
     @property
-    def _target(self) -> float:
-        return self.goal.tol / self.lessons.margin
+    def _room(self) -> int:
+        most = self.goal.max_size + spare_for(self.goal.max_size)
+        return 0 if self.record.lessons.stalled else most - self.growth.vectors
 
     @property
     def _policy(self) -> FactorPolicy:
-        return FactorPolicy(self.growth, self.lessons.strictness)
+        return FactorPolicy(self.training, self._listeners.interrupted)
 
     def run(self) -> str:
         """Build the model. Returns the reason for stopping."""
-        while True:
-            reason = self._grow_basis()
-            if reason == "interrupted":
-                return reason
-            factors = len(self.growth.factors)
-            corners = self.goal.corners(self.growth.problem.parameters)
-            self.misfit = self._policy.top_up(self._training, corners, self._interrupted)
-            if len(self.growth.factors) > factors:
+        interrupted = self._listeners.interrupted
+        while not self._grow_basis():
+            if self._changes_projection(final=True):
                 continue
-            if reason == "tolerance" and self._misses_fresh_points():
+            self.flaw = self._policy.top_up(self.record.lessons.strictness)
+            self.system = self.growth.system()
+            if interrupted():
+                break
+            reason = self._settle()
+            if reason is None or (reason == "tolerance" and self._misses_fresh_points()):
                 continue
-            if self._interrupted():
-                return "interrupted"
+            if interrupted():
+                break
             if ending := self._check(reason):
-                return ending
+                return "interrupted" if interrupted() else ending
+        return "interrupted"
 
-    def _grow_basis(self) -> str:
-        for estimates in greedy(self._sweep, self._add_snapshots):
-            self._on_sweep(self)
-            if self._interrupted():
-                return "interrupted"
-            if estimates.max() <= self._target:
-                return "tolerance"
-            if self._stalled or estimates.max() <= 4 * self._noise():
-                return "round-off"
-            if self.growth.size >= self.goal.max_size:
-                return "max_size"
-        raise AssertionError
+    def _grow_basis(self) -> bool:
+        """Add snapshots until the worst points pass. Returns whether the user has interrupted."""
+        while True:
+            self.system = self.growth.system()
+            some, reading = self.training.sweep(self.system)
+            self.record.history.append(self._step(some, reading))
+            self._listeners.on_sweep(self)
+            if self._listeners.interrupted():
+                return True
+            if reading.passes or self._room <= 0:
+                return False
+            self._add_snapshots(some, reading)
 
-    def _sweep(self) -> Array:
-        self._swept = self.growth.sweep(self._training)
-        worst = float(self._swept.estimates.max())
-        seconds = self.growth.agreed(time.monotonic() - self._began)
-        self.history.append(Step(self.growth.size, len(self.growth.factors), worst, seconds))
-        return self._swept.estimates
+    def _step(self, some: Array, reading: Reading) -> Step:
+        estimate = float(reading.estimates[~self.training.on_rim[some]].max(initial=0))
+        return Step(self.system.size, len(self.growth.factors), estimate, self.seconds)
 
-    def _noise(self) -> float:
-        """The model is exact at its snapshots, so what it estimates there is round-off."""
-        estimates = self.growth.sweep(self.growth.snapshots).estimates
-        # A snapshot whose own reduced system is nearly singular says nothing about the others.
-        return float(estimates[estimates < 1e-6].max(initial=1e-16))
+    def _add_snapshots(self, some: Array, reading: Reading) -> None:
+        growth, training, before = self.growth, self.training, self.growth.vectors
+        count, failed = min(growth.batch, self._room), np.isinf(reading.need)
+        chosen = np.flatnonzero(failed)[: (count + 1) // 2].tolist()
+        need = np.where(failed, 0, reading.need)
+        if need.any() and len(chosen) < count:
+            # Snapshots are wanted as spare vectors long after the finer solution has passed.
+            chosen += companions(worst(need), reading.sketches, count - len(chosen), 0)
+        places = np.array(growth.agreed(chosen), int)
+        if len(places):
+            try:
+                errors = growth.add_snapshots(
+                    training.values[some[places]], reading[places].allowed
+                )
+            except SingularError as error:
+                training.step_inside(error, training.on_rim[some[places]])
+                return
+            if not training.on_rim[some[places[0]]]:
+                self.record.amend(error=float(errors[0]))
+        training.remember(some, reading, some[places])
+        self.record.learn(stalled=growth.vectors == before)
+        is_due = any(before < size <= growth.vectors for size in REVIEWS)
+        if not growth.is_galerkin:
+            if is_due:
+                self._policy.top_up(0.25)  # a rough P is enough to steer by
+        elif is_due or failed.mean() > 0.5:
+            self._changes_projection(final=False)
 
-    def _add_snapshots(self, worst: int) -> None:
-        growth = self.growth
-        count = min(growth.batch, max(growth.size, 1), self.goal.max_size - growth.size)
-        chosen = companions(worst, self._swept.errors, count, self._target)
-        values = self._training[self.growth.agreed(chosen)]
-        keep = self._policy.worth_keeping(values, FINAL if self.lessons.wary else STEERING)
-        size, factors = growth.size, len(growth.factors)
-        errors, effectivities = growth.add_snapshots(values, keep)
-        self.history[-1] = replace(self.history[-1], error=float(errors[0]))
-        poor = (effectivities < 1 / POOR) | (effectivities > POOR)
-        self._stalled = growth.size == size and len(growth.factors) <= factors
-        self.lessons = replace(self.lessons, wary=bool(poor.any()))
+    def _changes_projection(self, *, final: bool) -> bool:
+        changed = reconsider(self._policy, final=final)
+        if changed:
+            self.record.learn(stalled=False)
+        return changed
 
-    def _draw(self, count: int, stream: Stream) -> Array:
-        self.lessons = replace(self.lessons, draws=self.lessons.draws + 1)
-        parameters = self.growth.problem.parameters
-        return parameters.draw(count, self.goal.seed, stream, self.lessons.draws)
+    def _settle(self) -> str | None:
+        """Take the smallest answer that passes at all training points, and return the reason to
+        stop. If there is none, add snapshots."""
+        growth, training = self.growth, self.training
+        most = min(
+            growth.vectors if self.record.lessons.stalled else growth.size, self.goal.max_size
+        )
+        size, hard = (
+            min(self.record.least_size, most) if self.goal.tol else most,
+            training.hardest(),
+        )
 
-    def _train_on(self, values: Array) -> None:
-        self.lessons = replace(self.lessons, extra=np.vstack([self.lessons.extra, values]))
+        def system(size: int) -> ReducedSystem:
+            # The snapshots that mended a failed check are the last ones, and have to stay.
+            whole = growth.system(size)
+            return whole if self.record.lessons.failures else whole.truncated(size)
+
+        while True:
+            size = bisect_left(
+                range(most), True, size, key=lambda r: training.read(system(r), hard).passes
+            )  # noqa: B023
+            self.system = system(size)
+            self._reading = reading = training.read(self.system, training.all)
+            if size == most or reading.passes:
+                break
+            size, hard = size + 1, ranking(reading.excess)[: SAMPLE // 4]
+        if not reading.passes and self._room > 0:
+            self._add_snapshots(training.all, reading)
+            return None
+        # Steps that only gathered spare vectors are no part of the answer's history.
+        earlier = [step for step in self.record.history[:-1] if step.size <= size]
+        self.record.history = [*earlier, self._step(training.all, reading)]
+        self._listeners.on_step(self)
+        if not reading.passes:
+            return "max_size" if size == self.goal.max_size else "round-off"
+        return "round-off" if (reading.excess[~training.on_rim] > 1).any() else "tolerance"
 
     def _misses_fresh_points(self) -> bool:
         """Whether the training points were too few. If so, those that missed now join them."""
         if not self.goal.random:
             return False
-        fresh = self._draw(1000, Stream.FRESH)
-        missed = self.growth.sweep(fresh).estimates > max(self._target, 4 * self._noise())
-        if missed.mean() > _MISSES:
-            self._train_on(fresh[missed])
-        return bool(missed.mean() > _MISSES)
-
-    def _check_points(self) -> Array:
-        if self.goal.random:
-            return self._draw(self.goal.checks, Stream.CHECK)
-        # The user's points are the law. Any that the model was not built from will do.
-        used = {row.tobytes() for row in (*self.growth.snapshots, *self.growth.factors)}
-        training = self.goal.training
-        shuffled = training[np.argsort(self._draw(len(training), Stream.CHECK)[:, 0])]
-        return shuffled[[row.tobytes() not in used for row in shuffled]][: self.goal.checks]
+        fresh = self.training.draw(4 * SAMPLE, Stream.FRESH)
+        reading = self.training.read_at(self.system, fresh, False)
+        missed = (reading.excess > 1) & ~reading.limited
+        if missed.mean() <= MISSES:
+            return False
+        self.training.add(fresh[missed])
+        self.record.learn(stalled=False)
+        return True
 
     def _check(self, reason: str) -> str | None:
         """Compare with full solves. Returns the reason to stop, or mends the model and goes on."""
-        values = self._check_points()
-        if not len(values):
+        growth, training, record = self.growth, self.training, self.record
+        values, random = training.check_points(self._reading)
+        if not random:
             return reason
-        growth, lessons = self.growth, self.lessons
-        self.verdict = verdict = self.growth.agreed(
-            judge(growth, values, self.goal.tol, self._noise())
-        )
-        self.history[-1] = replace(self.history[-1], checked=verdict.check.worst_error)
-        self._on_check(self)
-        missed = verdict.missed if reason == "tolerance" else np.zeros(len(values), bool)
-        helped = verdict.misjudged.copy()
-        helped[helped] = self._policy.worth_keeping(values[helped], 0)
-        missed = missed & (np.cumsum(missed) <= self.goal.max_size - growth.size)
-        if lessons.failures + 1 >= _PATIENCE or not (missed | helped).any():
-            if reason == "tolerance" and verdict.missed.mean() > 0.05:
-                return "check" if growth.size < self.goal.max_size else "max_size"
+        on_rim = np.arange(len(values)) >= random
+        reading = training.read_at(self.system, values, on_rim)
+        try:
+            with np.errstate(all="ignore"):
+                verdict = judge(growth, self.system, self.goal, values, reading, random)
+        except SingularError as error:
+            training.step_inside(error, on_rim)
+            return None
+        self.verdict = verdict = growth.agreed(verdict)
+        record.amend(checked=verdict.check.worst_error)
+        self._listeners.on_step(self)
+        is_wider = bool(self.goal.output_tol) and (verdict.spread > record.spread).any()
+        record.spread = np.maximum(verdict.spread, record.spread * bool(self.goal.output_tol))
+        missed = verdict.missed & (reason == "tolerance")
+        helped = verdict.misjudged & (np.cumsum(verdict.misjudged) <= growth.room)
+        is_mendable = missed.any() or helped.any()
+        if is_wider and reason == "tolerance":
+            is_mendable |= not training.read(self.system, training.all).passes
+        if record.lessons.failures >= PATIENCE or not is_mendable:
+            if missed.mean() > 0.05:
+                return "check" if self.system.size < self.goal.max_size else "max_size"
             return reason
-        self.verdict = None
-        self._learn(verdict, missed, helped)
-        if missed.any():
-            growth.add_snapshots(values[missed], helped[missed])
-        if (helped & ~missed).any():
-            growth.add_factors(values[helped & ~missed])
+        self._mend(values, reading, verdict, missed, helped)
         return None
 
-    def _learn(self, verdict: Verdict, missed: Array, helped: Array) -> None:
-        """Where one random point in a few fails, many more do: ask more of the whole model."""
-        lessons = self.lessons
-        strictness, margin = lessons.strictness, lessons.margin
-        if helped.any():
-            reached = self.growth.misfits(self._training).max()
-            strictness = 1.4 * max(strictness, FINAL / reached)
-        if (missed & ~helped).sum() > 1:
-            margin = max(1.2 * margin, verdict.underestimates[missed & ~helped].max())
-        self.lessons = replace(
-            lessons, failures=lessons.failures + 1, strictness=strictness, margin=min(margin, 1e4)
+    def _mend(
+        self, values: Array, reading: Reading, verdict: Verdict, missed: Array, helped: Array
+    ) -> None:
+        """Where one point in a few fails, many more do: ask more of the whole model too."""
+        lessons, under = self.record.lessons, verdict.underestimates
+        margin = max(FLAW * lessons.margin, under[missed].max()) if missed.any() else lessons.margin
+        self.record.learn(
+            failures=lessons.failures + 1,
+            stalled=False,
+            strictness=lessons.strictness * (2 if helped.any() else 1),
+            margin=float(min(margin, 1e4)) if (missed & ~helped).any() else lessons.margin,
         )
+        self.verdict = None
+        poorest = ranking(np.maximum(under, 1 / np.maximum(under, 1e-300))[helped])
+        self.growth.add_factors(values[helped][poorest[: self.growth.batch]])
+        wanted = np.flatnonzero(missed)[: max(self._room, 0)]
+        if len(wanted):
+            self.growth.add_snapshots(values[wanted], reading[wanted].allowed)

@@ -6,20 +6,19 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.columns import Columns
-from fxprecond.algebra.norm import Norm
-from fxprecond.algebra.random_rows import Stream, random_signs
 from fxprecond.base.arrays import Array
 from fxprecond.model.equations import ReducedSystem
+from fxprecond.model.quadratics import ReducedQuadratic
 from fxprecond.model.weights import FittedWeights, Weights
 from fxprecond.problem.problem import Problem
+from fxprecond.reduction.galerkin_terms import GalerkinTerms, magnitudes
+from fxprecond.reduction.probes import Probes
 
 #: ``adjoints(indices, block)`` yields ``(j, P_iᴴ block)`` for ``i = indices[j]``, in any order.
 type Adjoints = Callable[[range, Array], Iterable[tuple[int, Array]]]
 
-#: The probes' own spread in the estimate is about 1/√(2 · PROBES): a tenth.
-PROBES = 48
-#: Random trial vectors keep the fit honest on directions that the basis has not met yet.
-_ROUGH, _ROUGH_SHARE = 16, 0.3
+#: The rough vectors' share in the fit of the weights, beside the basis's.
+_ROUGH_SHARE = 0.3
 #: At most about this many columns ``A_k w`` exist at once.
 _IMAGES = 128
 
@@ -28,36 +27,48 @@ class ReducedTerms:
     """``testsᴴ P_i A_k U`` and ``testsᴴ P_i b_j``. Every method is collective.
 
     ``P_iᴴ tests`` is kept for each factor. A new basis vector then costs one adjoint solve for
-    each factor, however many affine terms there are, and the rest is dense products.
+    each factor, however many affine terms there are, and the rest is dense products. Galerkin's
+    projection has no tests ``R U``, and so needs no such solve.
 
     Args:
         problem: The problem.
-        norm: Its norm, which is needed only here, for the probes.
+        probes: Its probes.
         adjoints: The action of the ``P_iᴴ``.
-        seed: Seeds the probes.
+        galerkin: Whether the projection is Galerkin's.
     """
 
-    def __init__(self, problem: Problem, norm: Norm, adjoints: Adjoints, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, probes: Probes, adjoints: Adjoints, *, galerkin: bool = False
+    ) -> None:
         self._problem = problem
         self._adjoints = adjoints
-        numbering = problem.space.numbering
-        # With no more unknowns than probes, the identity makes the estimate exact.
-        white = 1.0 * (numbering[:, None] == np.arange(min(problem.size, PROBES)))
-        if problem.size > PROBES:
-            white = random_signs(numbering, PROBES, seed, Stream.PROBES) / np.sqrt(PROBES)
-        self._probes = norm.probes(white)
-        outputs = problem.outputs.values()
-        self._functionals = np.hstack([white[:, :0], *(output.vectors for output in outputs)])
-        self._trials = Columns(random_signs(numbering, _ROUGH, seed, Stream.ROUGH) / norm.scale)
+        self._probes, self._rough = probes.tests, probes.rough.shape[1]
+        vectors = (output.vectors for output in problem.outputs.values())
+        self._functionals = np.hstack([self._probes[:, :0], *vectors])
+        self._trials = Columns(probes.rough.astype(problem.dtype))
         self._tested: list[Columns] = []
-        tests = white.shape[1] + self._functionals.shape[1]
-        self._operator = np.zeros((0, len(problem.operator.terms), _ROUGH, tests), blocks.SCALAR)
-        self._rhs = np.zeros((0, problem.rhs.terms.shape[1], tests), blocks.SCALAR)
+        self._galerkin = GalerkinTerms(problem) if galerkin else None
+        terms, tests = (
+            len(problem.operator.terms),
+            self._probes.shape[1] + self._functionals.shape[1],
+        )
+        self._operator = np.zeros((0, terms, self._rough, tests), problem.dtype)
+        self._rhs = np.zeros((0, problem.rhs.terms.shape[1], tests), problem.dtype)
+        self._magnitudes = np.zeros((0, terms, 0))
         self._target = self._tests_of(self._trials.block, self._probes)
 
     @property
+    def is_galerkin(self) -> bool:
+        return self._galerkin is not None
+
+    @property
     def basis(self) -> Array:
-        return self._trials.block[:, _ROUGH:]
+        return self._trials.block[:, self._rough :]
+
+    @property
+    def sketched(self) -> Array:
+        """``(Zᴴ U)ᵀ``."""
+        return self._target[self._rough :]
 
     @property
     def size(self) -> int:
@@ -70,50 +81,73 @@ class ReducedTerms:
     @property
     def bytes_per_factor(self) -> int:
         """What this object holds for each factor, over all ranks."""
-        return self._problem.size * self._operator.shape[3] * blocks.SCALAR.itemsize
+        return self._problem.size * self._operator.shape[3] * self._operator.itemsize
+
+    @property
+    def bytes_of_basis(self) -> int:
+        """The probes and the trial vectors, and the copy of the basis that the model gets."""
+        columns = self._probes.shape[1] + self._functionals.shape[1] + self._rough + 2 * self.size
+        return self._problem.size * columns * self._operator.itemsize
 
     def add_factors(self, count: int) -> None:
         """Take in the next ``count`` of the ``P_i``."""
         if not count:
             return
-        images = blocks.multiply(self._problem.product, self.basis)
+        problem, tested = self._problem, self.basis[:, : 0 if self.is_galerkin else self.size]
+        images = blocks.multiply(problem.product, tested)
         tests = np.hstack([self._probes, self._functionals.conj(), images])
         indices = range(self.factors, self.factors + count)
         solved = {j: Columns(block) for j, block in self._adjoints(indices, tests)}
         self._tested += [solved[j] for j in range(count)]
         new = [solved[j].block for j in range(count)]
-        loads = [self._tests_of(self._problem.rhs.terms, block) for block in new]
+        loads = [self._tests_of(problem.rhs.terms, block) for block in new]
+        first = tests.shape[1] - tested.shape[1]
+        sizes = [magnitudes(problem, block[:, first:], tested) for block in new]
         self._operator = np.concatenate([self._operator, self._project(new, self._trials.block)])
         self._rhs = np.concatenate([self._rhs, loads])
+        self._magnitudes = np.concatenate([self._magnitudes, sizes])
 
     def drop_factor(self) -> None:
         """Forget the last of the ``P_i``."""
         self._tested.pop()
         self._operator, self._rhs = self._operator[:-1], self._rhs[:-1]
+        self._magnitudes = self._magnitudes[:-1]
 
     def add_basis(self, vectors: Array) -> None:
         """Append orthonormal vectors to the basis."""
         count = vectors.shape[1]
         if not count:
             return
-        factors, terms, trials, tests = self._operator.shape
-        operator = np.zeros((factors, terms, trials + count, tests + count), blocks.SCALAR)
-        operator[:, :, :trials, :tests] = self._operator
-        rhs = np.pad(self._rhs, ((0, 0), (0, 0), (0, count)))
-        if factors:
-            new = blocks.zeros(len(vectors), factors * count)
-            images = blocks.multiply(self._problem.product, vectors)
-            for i, block in self._adjoints(range(factors), images):
-                new[:, i * count : (i + 1) * count] = block
-                self._tested[i].append(block)
-            rows = self._project([new], self._trials.block).reshape(terms, trials, factors, count)
-            operator[:, :, :trials, tests:] = rows.transpose(2, 0, 1, 3)
-            operator[:, :, trials:] = self._project([t.block for t in self._tested], vectors)
-            loads = self._tests_of(self._problem.rhs.terms, new)
-            rhs[:, :, tests:] = loads.reshape(len(loads), factors, count).transpose(1, 0, 2)
-        self._operator, self._rhs = operator, rhs
+        if self._galerkin is None:
+            self._add_tests(vectors)
+        trials = self._operator.shape[2]
+        self._operator = np.pad(self._operator, ((0, 0), (0, 0), (0, count), (0, 0)))
+        if self.factors:
+            self._operator[:, :, trials:] = self._project([t.block for t in self._tested], vectors)
         self._target = np.vstack([self._target, self._tests_of(vectors, self._probes)])
         self._trials.append(vectors)
+        if self._galerkin is not None:
+            self._galerkin.extend(self.basis)
+
+    def _add_tests(self, vectors: Array) -> None:
+        """Append ``R vectors`` to the tests."""
+        problem, count = self._problem, vectors.shape[1]
+        factors, terms, trials, tests = self._operator.shape
+        self._operator = np.pad(self._operator, ((0, 0), (0, 0), (0, 0), (0, count)))
+        self._rhs = np.pad(self._rhs, ((0, 0), (0, 0), (0, count)))
+        self._magnitudes = np.pad(self._magnitudes, ((0, 0), (0, 0), (0, count)))
+        if not factors:
+            return
+        new = np.zeros((len(vectors), factors * count), problem.dtype, order="F")
+        for i, block in self._adjoints(range(factors), blocks.multiply(problem.product, vectors)):
+            new[:, i * count : (i + 1) * count] = block
+            self._tested[i].append(block)
+        for i, block in enumerate(np.hsplit(new, factors)):
+            self._magnitudes[i, :, -count:] = magnitudes(problem, block, vectors)
+        rows = self._project([new], self._trials.block).reshape(terms, trials, factors, count)
+        self._operator[..., tests:] = rows.transpose(2, 0, 1, 3)
+        loads = self._tests_of(problem.rhs.terms, new)
+        self._rhs[..., tests:] = loads.reshape(len(loads), factors, count).transpose(1, 0, 2)
 
     def _tests_of(self, vectors: Array, tests: Array) -> Array:
         """``testsᴴ vectors``, transposed: ``(vectors, tests)``."""
@@ -122,9 +156,10 @@ class ReducedTerms:
     def _project(self, tested: Sequence[Array], trials: Array) -> Array:
         """``tested[i]ᴴ A_k trials``, as ``(i, k, trials, tests)``."""
         matrices, count = self._problem.operator.terms, trials.shape[1]
-        local = np.empty((len(tested), len(matrices) * count, tested[0].shape[1]), blocks.SCALAR)
+        trials = trials.astype(self._problem.dtype, copy=False)
+        local = np.empty((len(tested), len(matrices) * count, tested[0].shape[1]), trials.dtype)
         step = max(_IMAGES // count, 1)
-        room = blocks.zeros(len(trials), min(step, len(matrices)) * count)
+        room = np.zeros((len(trials), min(step, len(matrices)) * count), trials.dtype, order="F")
         for start in range(0, len(matrices), step):
             some = matrices[start : start + step]
             for k, matrix in enumerate(some):
@@ -135,33 +170,46 @@ class ReducedTerms:
         total = blocks.total(self._problem.comm, local).conj()
         return total.reshape(len(tested), len(matrices), count, -1)
 
-    def fitted_weights(self) -> FittedWeights:
-        """Weights that make ``I − P A`` small where errors lie, scaled so that P = 0 gives 1.
+    def fitted_weights(self, first: int) -> FittedWeights:
+        """Weights that make ``I − P A`` small on rough vectors, and the basis from ``first`` on.
 
         Errors resemble the latest basis vectors most, so those count for more.
         """
-        probes = self._probes.shape[1]
-        shares = np.concatenate([np.ones(_ROUGH), np.sqrt(np.arange(1, self.size + 1))])
-        sizes = np.linalg.norm(self._target, axis=1) * shares
-        shares[:_ROUGH] *= _ROUGH_SHARE / np.linalg.norm(sizes[:_ROUGH])
-        shares[_ROUGH:] /= np.linalg.norm(sizes[_ROUGH:]) or 1
-        shares = shares[:, None] / np.linalg.norm(shares[:, None] * self._target)
-        return FittedWeights.of(shares * self._operator[..., :probes], shares * self._target)
+        rough, probes = self._rough, self._probes.shape[1]
+        trials = np.r_[:rough, rough + first : rough + self.size]
+        target = self._target[trials]
+        shares = np.concatenate([np.ones(rough), np.sqrt(np.arange(first, self.size) + 1)])
+        sizes = np.linalg.norm(target, axis=1) * shares
+        shares[:rough] *= _ROUGH_SHARE / np.linalg.norm(sizes[:rough])
+        shares[rough:] /= np.linalg.norm(sizes[rough:]) or 1
+        shares = shares[:, None] / np.linalg.norm(shares[:, None] * target)
+        return FittedWeights.of(shares * self._operator[:, :, trials, :probes], shares * target)
 
     def system(self, weights: Weights) -> ReducedSystem:
         """The reduced system as it stands. Later growth leaves it alone."""
         problem = self._problem
-        outputs = problem.outputs
+        outputs, galerkin = problem.outputs, self._galerkin
+        sizes = self._magnitudes.reshape(
+            self.factors * len(problem.operator.terms), self._magnitudes.shape[2]
+        )
         return ReducedSystem(
             theta=problem.operator.coefficients,
             phi=problem.rhs.coefficients,
             gamma=problem.lift.coefficients,
             outputs={name: output.coefficients for name, output in outputs.items()},
             weights=weights,
-            operator=self._operator[:, :, _ROUGH:].copy(),
+            operator=self._operator[:, :, self._rough :].copy(),
             rhs=self._rhs,
             functionals=blocks.total(problem.comm, self.basis.T @ self._functionals),
             constants=np.concatenate([[], *(output.constants for output in outputs.values())]),
             coupling=blocks.inner(problem.comm, self.basis, problem.lift.coupling),
             gram=problem.lift.gram,
+            magnitudes=sizes if galerkin is None else galerkin.magnitudes,
+            interpolation=np.array([output.interpolation_error for output in outputs.values()]),
+            galerkin=None if galerkin is None else galerkin.equations,
+            quadratics={
+                name: ReducedQuadratic(part.coefficients, part.project(self.basis), part.real)
+                for name, output in outputs.items()
+                if (part := output.quadratic) is not None
+            },
         )

@@ -1,6 +1,9 @@
 """A reduced model beside full solves."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -10,15 +13,18 @@ from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import check_number
+from fxprecond.base.errors import AccuracyWarning, Error, check_number
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
-from fxprecond.model.answer import answer
-from fxprecond.model.equations import ReducedSystem, relative
-from fxprecond.model.reduced_model import ReducedModel
+from fxprecond.model.answer import Answer, answer
+from fxprecond.model.contents import Contents
+from fxprecond.model.equations import ReducedSystem
+from fxprecond.model.reduced_model import ReducedModel, basis_of
+from fxprecond.model.stacks import relative
 from fxprecond.problem.chosen_points import chosen_points
 from fxprecond.problem.problem import Problem
 from fxprecond.reduction.binding import contents_for
+from fxprecond.reduction.full_solves import FullSolves
 
 #: Full solutions held at once, for each group of ranks.
 _HELD = 8
@@ -90,7 +96,7 @@ class Validation:
             " " * width + "".join(f"{head:>10}" for head in ("least", "median", "95%", "worst")),
             *(row(label, column) for label, column in rows.items()),
         ]
-        if self.tol:
+        if 0 < self.tol < np.inf:
             lines.append(
                 f"With 95% confidence, at least {np.floor(1000 * self.coverage()) / 10:g}% of "
                 f"points are under the tolerance {self.tol:g}."
@@ -103,6 +109,7 @@ def validate(
     problem: Problem,
     points: int | Points = 100,
     *,
+    solve: Callable[[dict[str, float]], Any] | None = None,
     tol: float | None = None,
     seed: int = 0,
     ranks_per_factor: int | None = None,
@@ -114,27 +121,37 @@ def validate(
         rom: The model, with its basis.
         problem: The problem that it was reduced from.
         points: A count of random points, which the model has never seen, or your own points.
+        solve: Your own script, as the truth: it takes a point, and returns its solution in the
+            form of ``problem.solve``'s. Only this finds a problem that differs from your script.
         tol: The relative error to count against. Default: the model's.
         seed: Seeds the random points.
         ranks_per_factor: As in ``reduce``.
         petsc_options: A solver in place of MUMPS, for the full solves.
     """
-    contents, basis = contents_for(rom, problem)
+    contents, _ = contents_for(rom, problem)
+    assert contents.basis is not None
     with collective(problem.comm):
         tol = contents.report.tol if tol is None else check_number("tol", tol, 0, np.inf)
+        if solve is not None and not callable(solve):
+            raise Error(f"solve must be a function from a point to its solution; it is {solve!r}.")
     values = chosen_points(problem, "points", points, seed, Stream.VALIDATION)
+    if solve is not None:
+        return _against_script(problem, contents, values, tol, solve)
     with (
         blas_threads(),
         FactorPool(
-            problem.operator, ranks_per_factor=ranks_per_factor, petsc_options=petsc_options
+            problem.operator,
+            ranks_per_factor=ranks_per_factor,
+            petsc_options=petsc_options,
+            lean=True,
         ) as pool,
     ):
-        return compare(problem, pool, contents.system, contents.spread, basis, values, tol)
+        solves = FullSolves(problem, pool)
+        return compare(solves, contents.system, contents.spread, contents.basis, values, tol)
 
 
 def compare(
-    problem: Problem,
-    pool: FactorPool,
+    solves: FullSolves,
     system: ReducedSystem,
     spread: Array,
     basis: Array,
@@ -142,22 +159,68 @@ def compare(
     tol: float,
 ) -> Validation:
     """Solve both ways at these points. Collective."""
-    reduced = answer(system, spread, values)
+    problem, pool, reduced = solves.problem, solves.pool, answer(system, spread, values)
     coefficients = np.where(reduced.failed[:, None], 0, reduced.coefficients)
     errors, norms, outputs = [], [], []
     for start in range(0, len(values), _HELD * pool.groups):
         some = slice(start, start + _HELD * pool.groups)
-        solutions = pool.solve(values[some], problem.rhs.at(values[some]))
-        errors.append(problem.norms(solutions - basis @ coefficients[some].T))
+        solutions = solves.truths(values[some], system, basis)
+        errors.append(problem.norms(solutions - basis[:, : system.size] @ coefficients[some].T))
         norms.append(problem.norms(solutions, values[some]))
         outputs.append(problem.output_values(solutions, values[some]))
-    error = np.where(reduced.failed, np.inf, np.concatenate(errors))
     true = {name: np.concatenate([each[name] for each in outputs]) for name in problem.outputs}
+    return _beside(
+        problem, values, tol, reduced, np.concatenate(errors), np.concatenate(norms), true
+    )
+
+
+def _against_script(
+    problem: Problem,
+    contents: Contents,
+    values: Array,
+    tol: float,
+    solve: Callable[[dict[str, float]], Any],
+) -> Validation:
+    reduced, basis, rows = answer(contents.system, contents.spread, values), basis_of(contents), []
+    for value, coefficients in zip(values, np.nan_to_num(reduced.coefficients), strict=True):
+        with collective(problem.comm):
+            solution = solve(dict(zip(problem.parameters.names, value.tolist(), strict=True)))
+        rows.append(problem.distance(solution, basis @ coefficients, value))
+    errors, norms, outputs = zip(*rows, strict=True)
+    true = {name: np.array([each[name] for each in outputs]) for name in problem.outputs}
+    result = _beside(problem, values, tol, reduced, np.array(errors), np.array(norms), true)
+    explained = np.maximum(result.relative_estimate, problem.interpolation_error)
+    apart = result.relative_error > np.maximum(
+        10 * explained, max(tol if tol < np.inf else 0, 1e-9)
+    )
+    if apart.any():
+        warnings.warn(
+            f"Your solve differs from the model by up to {result.relative_error.max():.2g}, far "
+            f"more than the estimate, at {apart.sum()} of {len(apart)} points. If fx.validate "
+            "without solve= finds no fault, the problem is not your script's: look in "
+            "problem.notes for data that depend on a parameter and were frozen, and see that your "
+            "solver converges.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return result
+
+
+def _beside(
+    problem: Problem,
+    values: Array,
+    tol: float,
+    reduced: Answer,
+    error: Array,
+    norms: Array,
+    true: dict[str, Array],
+) -> Validation:
+    error = np.where(reduced.failed, np.inf, error)
     return Validation(
         points=problem.parameters.to_points(values),
         tol=tol,
         error=error,
-        relative_error=relative(error, np.concatenate(norms)),
+        relative_error=relative(error, norms),
         estimate=reduced.error,
         relative_estimate=reduced.relative_error,
         outputs=true,

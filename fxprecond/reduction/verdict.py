@@ -1,53 +1,67 @@
-"""What full solves at a few random points say about a model under construction."""
+"""What full solves at a few points say about a model under construction."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from fxprecond.base.arrays import Array
+from fxprecond.model.answer import noise, unknown_part
+from fxprecond.model.equations import ReducedSystem
 from fxprecond.model.report import Check
+from fxprecond.model.stacks import relative
+from fxprecond.reduction.gauge import Reading
+from fxprecond.reduction.goal import Goal
 from fxprecond.reduction.growth import Growth
+from fxprecond.reduction.tuning import POOR, RIM_SLACK, SPREAD
 from fxprecond.reduction.validation import compare
-
-#: An estimate that is out by more than this factor is poor.
-POOR = 2.0
-#: The largest of 20 ratios covers 95% of points on average, but under 86% in one run of twenty.
-#: For normal errors, this margin makes that 97%.
-_OUTPUT_MARGIN = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
     """The arrays have one entry for each point, but for ``spread``."""
 
-    check: Check
-    missed: Array  # the true error is over the tolerance
+    check: Check  # of the random points
+    missed: Array  # the true error is over a tolerance
     misjudged: Array  # the estimate is poor
     underestimates: Array  # true error ÷ estimate
-    spread: Array  # for each output, a bound on its true error ÷ the solution's estimated error
+    spread: Array  # for each output, the factor on the unknown part of its error
 
 
-def judge(growth: Growth, values: Array, tol: float, noise: float) -> Verdict:
-    """Solve in full at these points. ``noise`` is the relative error of round-off. Collective."""
-    problem, system = growth.problem, growth.system
-    no_floor = np.zeros(len(system.outputs))
-    result = compare(problem, growth.pool, system, no_floor, growth.basis, values, tol)
+def judge(
+    growth: Growth, system: ReducedSystem, goal: Goal, values: Array, reading: Reading, random: int
+) -> Verdict:
+    """Solve in full at these points: ``random`` ones, and then some on the rim. Collective."""
+    names, basis = list(system.outputs), growth.basis[:, : system.vectors]
+    result = compare(growth.solves, system, np.zeros(len(names)), basis, values, goal.tol)
     errors, effectivity = result.relative_error, result.effectivity
-    round_off = max(100 * noise, 1e-13)
-    counts = np.maximum(errors, result.relative_estimate) > max(round_off, 1e-3 * tol)
-    rated = effectivity[counts & np.isfinite(effectivity)]
-    usable = np.isfinite(result.estimate) & (result.estimate > 0)
-    ratios = [errors[usable] / result.estimate[usable] for errors in result.output_errors.values()]
+    slack = np.where(np.arange(len(values)) < random, 1, RIM_SLACK)
+    over = relative(result.error, reading.scales) > goal.tol * slack
+    for name, tol in goal.output_tol.items():
+        over |= ~(result.output_errors[name] <= tol * slack)
+    real = ~reading.limited | (effectivity < 1 / POOR)
+    real &= np.maximum(errors, result.relative_estimate) > 1e-12
+    counts = real & (np.maximum(reading.excess, reading.excess / effectivity) > 1e-3)
+    rated = effectivity[:random][(counts & np.isfinite(effectivity))[:random]]
+
+    chunks = list(system.solve(values))
+    units = np.vstack([unknown_part(system, solved) for solved in chunks])
+    finer = np.vstack([s.outputs + s.corrections + s.refinements for s in chunks])
+    true = np.reshape([result.outputs[name] for name in names], (len(names), len(values))).T
+    finer = np.where(np.isreal(true).all(axis=0), finer.real, finer)
+    ratios = np.maximum(abs(true - finer) - 10 * np.vstack(list(map(noise, chunks))), 0) / units
+    ratios = np.where(np.isfinite(ratios) & real[:, None], ratios, 0)[:random]
     return Verdict(
         check=Check(
-            points=len(values),
-            worst_error=float(errors.max()),
-            under_tol=float((errors <= tol).mean()),
+            points=random,
+            worst_error=float(errors[:random].max()),
+            under_tol=float((errors[:random] <= goal.tol).mean()),
             lowest_effectivity=float(rated.min()) if len(rated) else np.nan,
             highest_effectivity=float(rated.max()) if len(rated) else np.nan,
         ),
-        missed=errors > tol,
+        missed=over & real,
         misjudged=counts & ~((effectivity >= 1 / POOR) & (effectivity <= POOR)),
         underestimates=np.nan_to_num(1 / np.maximum(effectivity, 1e-300), nan=1),
-        spread=_OUTPUT_MARGIN * np.array([each.max(initial=0) for each in ratios]),
+        # The largest of 20 ratios covers 95% of points, and the known part's sign covers half of
+        # the rest.
+        spread=ratios.max(axis=0, initial=SPREAD),
     )

@@ -61,8 +61,10 @@ def test_a_saved_model_is_the_same_model(shared_path):
 def test_loading_and_saving_loses_nothing(tmp_path):
     fx.load(VERSION_1).save(tmp_path / "copy.npz")
     with np.load(VERSION_1) as old, np.load(tmp_path / "copy.npz") as new:
-        assert sorted(old) == sorted(new)
-        assert all(np.array_equal(old[name], new[name]) for name in old)
+        assert all(np.array_equal(old[name], new[name]) for name in old if name != "header")
+    before, after = fx.load(VERSION_1), fx.load(tmp_path / "copy.npz")
+    assert repr(after) == repr(before)
+    assert after.solve(POINT).output_errors == before.solve(POINT).output_errors
 
 
 def test_reconstruction_says_what_it_lacks(tmp_path):
@@ -118,8 +120,8 @@ def test_foreign_missing_and_newer_files(tmp_path):
             fx.load(tmp_path / name)
     with pytest.raises(fx.Error, match="Cannot open"):
         fx.load(tmp_path / "absent.npz")
-    with pytest.raises(fx.Error, match="format version 2.*Upgrade"):
-        fx.load(rewritten(tmp_path / "new.npz", lambda header: header.update(version=2)))
+    with pytest.raises(fx.Error, match="format version 3.*Upgrade"):
+        fx.load(rewritten(tmp_path / "new.npz", lambda header: header.update(version=3)))
 
 
 def test_a_pickle_inside_is_not_run(tmp_path):

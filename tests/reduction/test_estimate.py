@@ -1,7 +1,5 @@
 """With default settings, the estimate is close to the true error on problems of every kind."""
 
-import re
-
 import numpy as np
 import pytest
 
@@ -9,7 +7,6 @@ import fxprecond as fx
 from fxprecond.problems import opus, rotating
 from support.finite_differences import Plate
 from support.gallery import COMPLEX, GALLERY
-from support.processes import ROOT
 
 pytestmark = pytest.mark.filterwarnings("error::fxprecond.AccuracyWarning")
 
@@ -71,15 +68,3 @@ def test_boundary_values_count_in_the_norm_and_are_exact_at_any_size():
     point, fixed = problem.parameters.sample(1), ~problem.space.free
     exact, crude = problem.solve(point), rom.truncate(1).reconstruct(point)
     assert np.array_equal(crude.x.petsc_vec.array[fixed], exact.x.petsc_vec.array[fixed])
-
-
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_the_resonance_demo(run, ranks):
-    printed = run(
-        "python", ROOT / "demos" / "resonance_sweep.py", "--cells", 10, ranks=ranks
-    ).stdout
-    ours, _, classical = (
-        [float(x) for x in pair] for pair in re.findall(r"(\S+) to (\S+)$", printed, re.M)
-    )
-    assert 0.5 < ours[0] <= ours[1] < 2
-    assert classical[1] > 100

@@ -69,7 +69,7 @@ def test_a_coefficient_that_is_undefined_in_the_ranges():
         ({"ranks_per_factor": 7}, "must divide"),
         ({"petsc_options": {"pc_type": "none_such"}}, "Check petsc_options"),
         ({"start": "model.npz"}, "fx.load"),
-        ({"progress": True}, "progress must be a function"),
+        ({"progress": "bar"}, "progress must be a function"),
     ],
 )
 def test_bad_options(options, message):

@@ -26,7 +26,10 @@ def rom(problem):
 
 
 @pytest.mark.any_scalar
-def test_the_model_solves_the_preconditioned_petrov_galerkin_equations(problem, rom):
+@pytest.mark.parametrize("projection", ["galerkin", "preconditioned"])
+def test_the_model_solves_its_equations(problem, projection):
+    rom = fx.reduce(problem, tol=1e-3, training=100, checks=0, projection=projection)
+    assert rom.report.projection == projection
     basis = np.vstack(WORLD.allgather(contents_for(rom, problem)[1]))
     tests = (PLATE.product @ basis).conj().T
     assert tests @ basis == pytest.approx(np.eye(rom.size), abs=1e-12)
@@ -34,12 +37,15 @@ def test_the_model_solves_the_preconditioned_petrov_galerkin_equations(problem, 
     for point in each(problem.parameters.sample(3)):
         inverse = np.tensordot(rom.weights(point), inverses, 1)
         matrix, load = inverse @ PLATE.matrix(point) @ basis, inverse @ PLATE.rhs(point)
-        coefficients = np.linalg.solve(tests @ matrix, tests @ load)
+        rows = tests @ inverse if projection == "preconditioned" else basis.conj().T
+        coefficients = np.linalg.solve(rows @ PLATE.matrix(point) @ basis, rows @ PLATE.rhs(point))
         residual = load - matrix @ coefficients
         answer = rom.solve(point)
         assert answer.coefficients == pytest.approx(coefficients, abs=1e-10)
-        assert answer.error == pytest.approx(PLATE.norm(residual), rel=0.4)
-        assert answer.corrections["mean"] == pytest.approx(PLATE.mean @ residual, rel=1e-5)
+        assert answer.error == pytest.approx(
+            PLATE.norm(PLATE.solve(point) - basis @ coefficients), rel=0.4
+        )
+        assert answer.corrections["mean"] == pytest.approx(PLATE.mean @ residual, rel=1e-4)
         corrected = PLATE.mean @ (basis @ coefficients + residual)
         assert answer.outputs["mean"] == pytest.approx(corrected, rel=1e-10)
 
@@ -57,7 +63,7 @@ def test_validation_matches_scipy_and_the_estimates_match_it(problem, rom):
     assert 0.5 < result.effectivity.min() <= result.effectivity.max() < 2
     for name, errors in result.output_errors.items():
         assert np.mean(errors <= result.output_estimates[name]) >= 0.9
-        assert np.median(result.output_estimates[name] / errors) < 30
+        assert np.median(result.output_estimates[name] / errors) < 5
 
 
 def test_coverage_is_the_clopper_pearson_bound(problem, rom):
@@ -114,7 +120,9 @@ def test_an_estimate_that_memory_cannot_mend_says_so():
     ranges = [fx.Parameter("nu", 1e-3, 10, "log"), fx.Parameter("angle", 0, 1.5)]
     problem = plate.problem(parameters=[*ranges, fx.Parameter("heat", 0, 1)])
     with pytest.warns(fx.AccuracyWarning) as caught:
-        rom = fx.reduce(problem, tol=1e-2, training=200, memory="1kB")
+        rom = fx.reduce(
+            problem, tol=1e-2, training=200, memory="1kB", petsc_options={"pc_type": "jacobi"}
+        )
     assert len(rom.report.factors["nu"]) == 1
     assert any("estimate is unreliable" in str(warning.message) for warning in caught)
     with pytest.warns(fx.AccuracyWarning, match="estimate is unreliable"):

@@ -1,0 +1,48 @@
+"""Small dense algebra, on a stack of arrays whose first axis is the points."""
+
+import numpy as np
+
+from fxprecond.base.arrays import Array
+
+
+def relative(error: Array, norm: Array) -> Array:
+    """``error / norm``, where no error is 0 even if the solution vanishes."""
+    return np.divide(error, norm, out=np.where(error == 0, 0.0, np.inf), where=norm > 0)
+
+
+def squares(vectors: Array) -> Array:
+    """The squared norms along the last axis."""
+    return np.vecdot(vectors, vectors).real
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix times its vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def solve_stack(matrices: Array, loads: Array) -> Array:
+    """``matrices⁻¹ loads``, both with three axes. A singular system gives NaN, for itself alone."""
+    try:
+        return np.linalg.solve(matrices, loads)
+    except np.linalg.LinAlgError:
+        if len(loads) == 1:
+            return np.full(loads.shape, np.nan, np.result_type(matrices, loads))
+        halves = zip(np.array_split(matrices, 2), np.array_split(loads, 2), strict=True)
+        return np.concatenate([solve_stack(*half) for half in halves])
+
+
+def solve_nested(equations: Array, size: int) -> tuple[Array, Array, Array]:
+    """Solve the leading ``size`` equations of ``[M | loads]``, and all of them, by one elimination.
+
+    Returns the two solutions, and the columns ``X`` by which a unit of each later unknown lowers
+    the leading ones.
+    """
+    whole = equations.shape[1]
+    spare = whole - size
+    upper = solve_stack(equations[:, :size, :size], equations[:, :size, size:])
+    lowering, leading = upper[..., :spare], upper[..., spare:]
+    if not spare:
+        return leading, leading, lowering
+    schur = equations[:, size:, size:] - equations[:, size:, :size] @ upper
+    later = solve_stack(schur[..., :spare], schur[..., spare:])
+    return leading, np.concatenate([leading - lowering @ later, later], axis=1), lowering

@@ -1,0 +1,49 @@
+"""Galerkin's projection where it is as good, and the preconditioned one where that pays."""
+
+import numpy as np
+
+from fxprecond.reduction.factor_policy import FactorPolicy
+from fxprecond.reduction.gauge import Reading
+from fxprecond.reduction.tuning import DEAR_LOSS, FLAW, RESOLVED
+
+
+def _loss(reading: Reading, negligible: float) -> float:
+    """The answer's error ÷ the best in its basis, at the median point."""
+    ratios = np.maximum(reading.gaps, negligible) / np.maximum(reading.tails, negligible)
+    return float(np.quantile(ratios, 0.5, method="higher"))
+
+
+def reconsider(policy: FactorPolicy, *, final: bool) -> bool:
+    """Leave Galerkin's projection if it is poor and the other is not. Collective.
+
+    The other is tried once at most. Returns whether it was taken.
+    """
+    training = policy.training
+    growth, record = training.growth, training.record
+    if record.lessons.settled:
+        return False
+    before = policy.read()[: policy.typical]
+    # Until the basis resolves the solution, any projection is poor, and no few factors help.
+    if not final and np.median(before.tails) > RESOLVED:
+        return False
+    loss = _loss(before, policy.negligible)
+    record.choice = f"its median error is {loss:.3g} times the best in the basis"
+    # A penalty on boundary values drowns Galerkin's equations in round-off, and not the others.
+    is_stuck = final and training.goal.tol > 0 and (before.limited & (before.excess > 1)).any()
+    if loss <= (DEAR_LOSS if growth.solves.iterates else FLAW) and not is_stuck:
+        return False
+    record.learn(settled=True)
+    factors = growth.factors
+    growth.project(galerkin=False, factors=factors)
+    policy.top_up(1)
+    after = policy.read()[: policy.typical]
+    mended = _loss(after, policy.negligible)
+    if mended**2 < loss > FLAW or 2 * after.excess.max() < before.excess.max():
+        record.choice = (
+            f"its median error was {mended:.3g} times the best in the basis, and Galerkin's "
+            f"{loss:.3g} times"
+        )
+        return True
+    growth.project(galerkin=True, factors=factors)
+    record.choice += ", and preconditioning did not mend that"
+    return False

@@ -1,0 +1,31 @@
+"""Every tuned number of ``reduce``'s decisions, each with its reason."""
+
+#: The probes scatter the sketched part of the estimate by 1/√(2 · PROBES): an eighth.
+PROBES = 32
+#: Training aims at this share of a tolerance, which leaves room for the estimate's own error.
+AIM = 0.95
+#: Corners and faces may miss the tolerance by this factor: few queries come there, and holding
+#: them to it would cost every query a larger basis.
+RIM_SLACK = 2.0
+#: The points that stand for all in a decision. Their worst 2% are still five.
+SAMPLE = 256
+#: Fresh points may miss the tolerance this often: half of the 1% that is promised.
+MISSES = 0.005
+#: The flaw that is allowed of P: the factor on the estimate, or on the best error in the basis.
+#: Galerkin's projection is held to it too.
+FLAW = 1.2
+#: A change that costs every query time must remove this share of the flaw to stay.
+HELPS = 0.1
+#: Where factors are dear, Galerkin's projection may lose this factor: a few more vectors mend it.
+DEAR_LOSS = 4.0
+#: An estimate that is out by this factor at one of twenty points is out by 2 at one in a hundred.
+POOR = 1.6
+#: An output's unknown error, in units of its typical size, unless a check finds more: the 95%
+#: point of a normal law.
+SPREAD = 2.0
+#: Checks that a model may fail in a row, and rounds of factors that may fail to help.
+PATIENCE = 4
+#: The basis sizes at which the projection and its factors are reviewed: each half as large again.
+REVIEWS = tuple(round(12 * 1.5**step) for step in range(12))
+#: A projection is judged only once the best error in the basis is under this.
+RESOLVED = 0.05
