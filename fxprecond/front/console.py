@@ -24,6 +24,8 @@ _IN_THE_SHELL = {
     "max_size": "--max-size",
     "Give it as start=": "Use --resume",
     "start=": "--resume",
+    "output_tol": "--output-tol",
+    "projection=": "--projection",
     "memory=": "--memory",
     "ranks_per_factor": "--ranks-per-factor",
     "basis=True": "--basis",

@@ -76,6 +76,20 @@ def test_a_missed_tolerance_is_saved_flagged_and_can_be_extended(cli, small):
     assert report.converged and report.snapshots["v"][:3].tolist() == first.tolist()
 
 
+def test_a_tolerance_for_an_output_alone(cli, small):
+    asked = ("reduce", small.toml, *QUICK, "--output-tol", "mean=1e-3", "--json")
+    report = json.loads(cli(*asked, "--tol", 1e-4, "--projection", "galerkin").out)["report"]
+    assert (report["tol"], report["output_tol"]) == (1e-4, {"mean": 1e-3})
+    assert json.loads(cli(*asked).out)["report"]["tol"] is None
+    [row] = rows_of(cli("solve", "model.npz", "--at", "nu=0.1,v=1").out)
+    assert float(row["mean"]) == pytest.approx(MEAN @ solution(0.1, 1), abs=1e-3)
+    assert "inf" not in cli("info", "model.npz").out
+    said = cli("validate", "model.npz", small.toml, "--points", 20, "--plot", "p.svg", "--json")
+    assert json.loads(said.out)["outputs_under_tol"] == {"mean": 1}
+    fx.load("model.npz").truncate(1).save("cut.npz")
+    cli("validate", "cut.npz", small.toml, "--points", 20, status=3)
+
+
 def test_reduce_takes_training_points_and_a_solver(cli, small):
     Path("t.csv").write_text("v;nu\n0,5;0,1\n1,5;0,7\n")
     options = ("--training", "t.csv", "--petsc", "pc_type=ilu", "--no-basis")
@@ -133,6 +147,10 @@ def test_faults_get_one_message(cli, small):
         (("reduce", small.toml, "--size", 3), "Leave out --size"),
         (("reduce", small.toml, "-q", "--tol", -1), "tol must be"),
         (("reduce", small.toml, "-q", "--training", "-"), "standard input"),
+        (("reduce", small.toml, "-q", "--output-tol", "mean"), "name=value"),
+        (("reduce", small.toml, "-q", "--output-tol", "mean=0,1"), "positive number"),
+        (("reduce", small.toml, "-q", "--output-tol", "men=1"), "'mean'"),
+        (("reduce", small.toml, "-q", "--projection", "galerkn"), "'galerkin'"),
         (("info", "cut.npz"), "cut.npz"),
         (("solve", small.model), "--at nu=0.05,v=0"),
         (("solve", small.model, "--at", "nu=1"), "'v' is missing"),

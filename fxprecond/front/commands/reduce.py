@@ -1,11 +1,13 @@
 """``fxprecond reduce``."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import fxprecond as fx
+from fxprecond.front.assignments import parse_tolerances
 from fxprecond.front.commands import options
 from fxprecond.front.commands.info import print_summary
 from fxprecond.front.console import Status, say
@@ -14,6 +16,7 @@ from fxprecond.front.sources import load_problem
 
 
 def reduce(
+    context: typer.Context,
     source: options.Problem,
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="The model file to write.")
@@ -21,6 +24,17 @@ def reduce(
     tol: Annotated[
         float, typer.Option(metavar="X", help="The relative error to reach; 0 runs to --max-size.")
     ] = 1e-4,
+    output_tol: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUE",
+            help="An output's absolute error to reach. Repeatable. Without --tol, nothing is "
+            "asked of the field.",
+        ),
+    ] = None,
+    projection: Annotated[
+        str, typer.Option(metavar="KIND", help="auto, galerkin or preconditioned.")
+    ] = "auto",
     max_size: Annotated[int, typer.Option(metavar="N", help="The largest basis.")] = 200,
     size: options.Size = None,
     training: Annotated[
@@ -57,6 +71,7 @@ def reduce(
     \b
     Examples:
       fxprecond reduce plate.py --tol 1e-4 -o plate.npz
+      fxprecond reduce opus --output-tol component_rise=0.01
       fxprecond reduce problem.toml --training points.csv --memory 4GB
       mpirun -n 2 fxprecond reduce opus --tol 1e-2 -o opus.npz
       mpirun -n 2 fxprecond reduce opus --tol 1e-3 -o opus.npz --resume
@@ -70,18 +85,23 @@ def reduce(
 
         on_first_rank(comm, lambda: options.check_output(output, source, training))
         checkpoint = output.with_name(f"{output.name}.checkpoint")
-        problem = load_problem(source, size)
         # What is left out takes the library's default.
         chosen: dict[str, Any] = {} if checks is None else {"checks": checks}
+        if output_tol:
+            chosen["output_tol"] = parse_tolerances(output_tol)
+        if not output_tol or getattr(context.get_parameter_source("tol"), "name", "") != "DEFAULT":
+            chosen["tol"] = tol
+        problem = load_problem(source, size)
         if training is not None:
             chosen["training"] = options.count_or_points(training, problem.parameters)
         earlier = comm.bcast(next((p for p in (checkpoint, output) if resume and p.exists()), None))
         if not quiet:
             say(problem if earlier is None else f"{problem}\nResuming from {earlier}")
-        with listening(False if quiet else is_watched() or log, tol, max_size) as progress:
+        aim = chosen.get("tol", math.inf)
+        with listening(False if quiet else is_watched() or log, aim, max_size) as progress:
             rom = fx.reduce(
                 problem,
-                tol,
+                projection=projection,
                 max_size=max_size,
                 seed=seed,
                 memory=memory,

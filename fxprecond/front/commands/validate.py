@@ -41,7 +41,8 @@ def validate(
 ) -> None:
     """Compare a model and its error estimate with full solves.
 
-    The status is 3 if fewer than 95% of the true errors are under the tolerance.
+    The status is 3 if fewer than 95% of the true errors are under the tolerance, for the field
+    or for an output that has its own.
 
     \b
     Examples:
@@ -59,15 +60,23 @@ def validate(
         solver = options.petsc_options(petsc)
         result = fx.validate(rom, problem, chosen, tol=tol, seed=seed, petsc_options=solver)
         under_tol = np.mean(result.relative_error <= result.tol)
+        outputs_under_tol = {
+            name: np.mean(result.output_errors[name] <= bound)
+            for name, bound in rom.report.output_tol.items()
+        }
         facts = {"tol": result.tol, "under_tol": under_tol, "coverage": result.coverage()}
+        by_output = {"outputs_under_tol": outputs_under_tol}
         arrays = {key: getattr(result, key) for key in _ARRAYS.split()}
-        print(as_json(facts | arrays) if json else result, flush=True)
+        print(as_json(facts | by_output | arrays) if json else result, flush=True)
+        for name, share in outputs_under_tol.items():
+            say(f"{share:.1%} of the errors of {name} are under {rom.report.output_tol[name]:g}.")
         if plot is not None:
             worst = np.argmax(result.relative_error)
             point = {name: column[worst] for name, column in result.points.items()}
             figure = fx.plot.summary(rom, result, solution=rom.reconstruct(point))
             on_first_rank(comm, lambda: _save(figure, plot))
-        return Status.DONE if under_tol >= _PASS or result.tol == 0 else Status.INACCURATE
+        shares = [under_tol if result.tol else 1, *outputs_under_tol.values()]
+        return Status.DONE if min(shares) >= _PASS else Status.INACCURATE
 
     run_together(work)
 
