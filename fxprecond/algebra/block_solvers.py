@@ -5,6 +5,7 @@ would see only the stiffest rows of a matrix with penalties or a high contrast.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -22,14 +23,23 @@ _FLOOR = 1e-7
 _CONTRACTION = 0.2
 
 
+class System(NamedTuple):
+    """``A x = loads``, with the actions of A and of M, and a guess at x."""
+
+    comm: MPI.Intracomm
+    matrix: Action
+    inverse: Action
+    loads: Array
+    guess: Array
+
+
 def _ratios(top: Array, bottom: Array) -> Array:
     return top / np.where(bottom == 0, 1, bottom)
 
 
-def refine(
-    comm: MPI.Intracomm, matrix: Action, inverse: Action, loads: Array, guess: Array, rtol: float
-) -> Array:
+def refine(system: System, rtol: float) -> Array:
     """Iterative refinement, for an ``inverse`` that is good to a few digits."""
+    comm, matrix, inverse, loads, guess = system
     solutions, before = guess + inverse(loads - matrix(guess)), 1.0
     while True:
         change = inverse(loads - matrix(solutions))
@@ -45,16 +55,9 @@ def refine(
         before = now
 
 
-def conjugate_gradients(
-    comm: MPI.Intracomm,
-    matrix: Action,
-    inverse: Action,
-    loads: Array,
-    guess: Array,
-    rtol: float,
-    limit: int,
-) -> tuple[Array, int]:
+def conjugate_gradients(system: System, rtol: float, limit: int) -> tuple[Array, int]:
     """The solutions for a Hermitian positive definite A and M, and the steps taken."""
+    comm, matrix, inverse, loads, guess = system
     solutions = np.array(guess, order="F")
     rests = loads - matrix(guess)
     directions, before = np.zeros_like(rests), np.ones(loads.shape[1])
@@ -77,16 +80,9 @@ def conjugate_gradients(
     raise UnsolvedError(f"conjugate gradients had not converged after {limit} iterations")
 
 
-def minimal_residuals(
-    comm: MPI.Intracomm,
-    matrix: Action,
-    inverse: Action,
-    loads: Array,
-    guess: Array,
-    rtol: float,
-    limit: int,
-) -> tuple[Array, int]:
+def minimal_residuals(system: System, rtol: float, limit: int) -> tuple[Array, int]:
     """The solutions for any A, by GMRES on M A, and the steps taken."""
+    comm, matrix, inverse, loads, guess = system
     solutions, misses, steps = gmres(
         comm,
         lambda _, x: inverse(matrix(x)),

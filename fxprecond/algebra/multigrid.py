@@ -190,7 +190,9 @@ class Multigrid:
         # A cycle underrates the smoothest errors about tenfold.
         patience = min(self._patience, _BORROWED_PATIENCE) if self.borrowed else self._patience
         limit = int(patience * max(1 - np.log10(rtol), 3))
-        return method(self._comm, matrix, cycle, loads, guess, rtol / 10, limit)
+        return method(
+            block_solvers.System(self._comm, matrix, cycle, loads, guess), rtol / 10, limit
+        )
 
     def solve(self, block: Array, guess: Array, rtol: float, *, adjoint: bool = False) -> Array:
         """``A⁻¹ block``, or ``A⁻ᴴ block``, to a relative error of about ``rtol``."""

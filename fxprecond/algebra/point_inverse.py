@@ -115,7 +115,9 @@ class PointInverse:
 
     def _factorize(self, rows: scipy.sparse.csr_array) -> None:
         if self.method in (Method.SINGLE, Method.MULTIGRID):
-            self._scale = self._typical_entry(rows)
+            typical = self._typical_entry(rows)
+            self._scale = typical if self.method is Method.SINGLE else float(np.sign(typical))
+        if self._scale != 1:
             rows = scipy.sparse.csr_array(
                 (rows.data / self._scale, rows.indices, rows.indptr), rows.shape
             )
@@ -181,15 +183,16 @@ class PointInverse:
         if guess is not None:
             start = self._lift(self._scale * guess.astype(block.dtype))
         matrix = partial(blocks.multiply, solver.matrix, adjoint=adjoint)
-        system = (self._comm, matrix, partial(self._act, adjoint=adjoint), loads, start, rtol)
+        inverse = partial(self._act, adjoint=adjoint)
+        system = block_solvers.System(self._comm, matrix, inverse, loads, start)
         if isinstance(solver, Multigrid):
             image = solver.solve(loads, start, rtol, adjoint=adjoint)
         elif self.method is Method.SINGLE:
-            image = block_solvers.refine(*system)
+            image = block_solvers.refine(system, rtol)
         elif self.method is Method.DOUBLE:
             image = solver.apply(loads, adjoint=True)
         else:
-            image = block_solvers.minimal_residuals(*system, limit=2000)[0]
+            image = block_solvers.minimal_residuals(system, rtol, limit=2000)[0]
         return self._lower(image, block)
 
     def _pseudo(self, inverse: partial[Array], block: Array, adjoint: bool = False) -> Array:

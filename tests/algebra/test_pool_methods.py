@@ -227,7 +227,7 @@ def test_a_lean_pool_chooses_and_falls_back(shift, memory, methods, all_large, m
     monkeypatch.setattr(strategy, "_SEPARATOR_WORK", 0)
     monkeypatch.setattr(strategy, "_ROOM", 100 if memory else 4)
     shift = repr(float(-6 * (1 - np.cos(np.pi / 13)) + 1e-8)) if shift == "lowest" else shift
-    matrix = 1e-45 * (dirichlet(12) + float(shift) * sp.eye_array(12**3))
+    matrix = -1e-45 * (dirichlet(12) + float(shift) * sp.eye_array(12**3))
     load = np.linspace(0, 1e-50, 12**3)[:, None]
     settings = {"memory": memory, "ranks_per_factor": WORLD.size, "lean": True}
     with FactorPool(family({"a": matrix}), **settings) as pool:
