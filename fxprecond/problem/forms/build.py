@@ -169,6 +169,9 @@ def from_forms(
         if product is None and (weighted := balanced(system, problem, petsc_options)):
             problem.destroy()
             problem = affine_problem(weighted, tol, petsc_options)
+    if system.shape is not None and system.shape.error is not None:
+        error = max(problem.interpolation_error, system.shape.error)
+        problem = replace(problem, interpolation_error=error)
     _warn_of_idle_parts(problem)
     return replace(problem, notes=(*problem.notes, *_frozen(used, symbols, boundary)))
 

@@ -1,5 +1,7 @@
 """``displacement=`` against DOLFINx on a mesh whose nodes were really moved."""
 
+import warnings
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -154,6 +156,13 @@ def test_other_motions_and_cell_sizes_are_interpolated(make, motion, kind):
     assert case.worst_distance(case.problem(interpolation_tol=1e-5)) < 1e-5
 
 
+def test_a_diameter_that_changes_edges_in_many_cells_is_warned_of():
+    domain = square(8)
+    domain.geometry.x[:, :2] += np.random.default_rng(0).uniform(-0.03, 0.03, (81, 2))
+    with warnings.catch_warnings(action="error"), pytest.raises(fx.Error, match="Circumradius"):
+        supg(domain, lambda x, s, t: [(s - 1) * x[0], 2 * t * x[0]]).problem()
+
+
 @pytest.mark.parallel
 def test_a_rank_may_have_no_cells():
     domain = mesh.create_unit_interval(WORLD, 2)
@@ -282,6 +291,7 @@ def test_a_probe_and_an_energy_with_regions_on_a_mesh_that_a_function_moves():
         expected = domain.geometry.x.copy()
     found = problem.evaluate(problem.solve(point), point)
     assert found == pytest.approx({"energy": energy, "flux": flux}, rel=1e-10)
+    assert fx.reduce(problem, tol=1e-6).solve(point).outputs == pytest.approx(found, rel=1e-5)
     before = domain.geometry.x.copy()
     with problem.moved(point):
         np.testing.assert_allclose(domain.geometry.x, expected, atol=1e-14)

@@ -57,7 +57,7 @@ class Positions:
             return
         self._checked.add(type(size))
         shape, parameters = self._shape, self._shape.amplitudes.parameters
-        pairs = self._topology[1]
+        pairs: Sequence[Sequence[int]] = self._topology[1]
         if isinstance(size, ufl.classes.CellDiameter):
             pairs = list(itertools.combinations(range(len(self._topology[0])), 2))
         first, second = np.transpose(pairs)
