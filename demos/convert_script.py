@@ -32,13 +32,14 @@ a += biot * ufl.inner(u, v) * ds - biot * ufl.inner(u, v) * ds(1)
 L = ufl.inner(1, v) * ds(1)
 
 options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-solution = LinearProblem(a, L, petsc_options_prefix="fin_", petsc_options=options).solve()
+script = LinearProblem(a, L, petsc_options_prefix="fin_", petsc_options=options)
+solution = script.solve()
 full = comm.allreduce(fem.assemble_scalar(fem.form(solution * ds(1))))
 
 # ## The conversion
 #
-# Say which Constants vary, and over what ranges. The quantity of interest becomes a linear form:
-# write the test function where the script has the solution.
+# Say which Constants vary, and over what ranges. For the quantity of interest, write the trial
+# function where the script has the solution.
 
 problem = fx.from_forms(
     a,
@@ -47,10 +48,23 @@ problem = fx.from_forms(
         kappa: fx.Parameter("kappa", 0.1, 10, scale="log"),
         biot: fx.Parameter("biot", 0.01, 1, scale="log"),
     },
-    outputs={"root": v * ds(1)},
+    outputs={"root": u * ds(1)},
 )
 rom = fx.reduce(problem, tol=1e-5)
 rom.save("fin.npz")
+
+# ## The check
+#
+# Compare the model with the script itself, at random points. Only this shows a slip in the
+# conversion, such as a Function that was computed from a parameter and is now frozen.
+
+
+def solve_as_before(point):
+    kappa.value, biot.value = point["kappa"], point["biot"]
+    return script.solve()
+
+
+validation = fx.validate(rom, problem, 10, solve=solve_as_before)
 
 # ## Using the model
 #
@@ -76,5 +90,6 @@ if comm.rank == 0:
     print(f"root temperature, full: {full:.8f}")
     print(f"root temperature, reduced: {answer.outputs['root']:.8f}")
     print(f"estimated relative error of the field: {answer.relative_error:.1e}")
+    print(f"worst relative error against the script: {validation.relative_error.max():.1e}")
     print(f"least conductivity: {least:.3f}")
     print(f"root temperature with it: {check:.4f}")

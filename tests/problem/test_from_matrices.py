@@ -66,3 +66,46 @@ def test_bad_data(changes, message):
 def test_ranks_with_different_points_are_refused():
     with pytest.raises(fx.Error, match="different points"):
         PLATE.problem().solve(POINT | {"heat": MPI.COMM_WORLD.rank})
+
+
+def chain(size=12):
+    """A free chain of springs, which can slide, and the norm of a chain of unequal masses."""
+    stretch = sp.eye_array(size - 1, size, k=1) - sp.eye_array(size - 1, size)
+    return sp.csr_array(stretch.T @ stretch), sp.diags_array(np.arange(1.0, size + 1))
+
+
+@pytest.mark.any_scalar
+def test_a_null_space_and_a_quadratic_output():
+    (K, M), load = chain(), np.linspace(-1, 1, 12)
+    energy = {"quadratic": [("nu/2", K)], "linear": -load, "constant": "2*heat"}
+    options = {"product": M, "outputs": {"energy": energy}, "nullspace": np.ones(12)}
+    problem = fx.from_matrices([("nu", K)], load, PARAMETERS, **options)
+    true = np.linalg.pinv(0.1 * K.toarray()) @ load
+    true -= np.average(true, weights=M.diagonal())
+    assert whole(problem.solve(POINT)) == pytest.approx(true)
+    answer = fx.reduce(problem).solve(POINT)
+    assert answer.outputs == pytest.approx({"energy": 0.4 - load @ true / 2})
+    with pytest.raises(fx.Error, match="not balanced"):
+        fx.from_matrices(K, [("1", load), ("heat", np.ones(12))], PARAMETERS, **options)
+    scaled = fx.from_matrices([("nu", M @ K)], M @ load, PARAMETERS, **options)
+    assert whole(scaled.solve(POINT)) == pytest.approx(true)  # its adjoint has another null space
+
+
+@pytest.mark.any_scalar
+def test_complex_data_on_either_build():
+    (K, M), load = chain(), np.exp(1j * np.arange(12))
+    operator = [("1 + 0.1j", K), ("nu", (2j - 1) * M)]
+    problem = fx.from_matrices(operator, load, PARAMETERS, outputs={"y": load})
+    true = np.linalg.solve(((1 + 0.1j) * K + 0.1 * (2j - 1) * M).toarray(), load)
+    solution = problem.solve(POINT)
+    entries = solution if isinstance(solution, np.ndarray) else solution.array
+    assert np.concatenate(problem.comm.allgather(entries)) == pytest.approx(true)
+    assert problem.evaluate(solution, POINT) == pytest.approx({"y": load @ true})
+
+
+def test_translations_tell_the_block_size():
+    K, M = chain()
+    near = np.tile(np.eye(3), 4)
+    operator = fx.from_matrices(K + M, np.ones(12), PARAMETERS, near_nullspace=near).operator
+    assert operator.block_size == 3
+    assert np.array_equal(operator.nodes[:, 1], operator.near_nullspace.argmax(axis=1))

@@ -12,4 +12,5 @@ def test_the_converted_script_agrees_with_the_original(run, ranks):
     full = float(lines["root temperature, full"])
     assert full == pytest.approx(1.7755, rel=0.01)  # the one-dimensional fin with a cooled tip
     assert float(lines["root temperature, reduced"]) == pytest.approx(full, rel=1e-6)
+    assert float(lines["worst relative error against the script"]) < 3e-5
     assert float(lines["root temperature with it"]) == pytest.approx(2, abs=1e-3)
