@@ -19,8 +19,10 @@ from fxprecond.problem.problem import Problem
 
 TIGHTEST = 1e-13
 _CHECKS = 8
-#: The worst change of an output at so few points, times this, bounds that at 95% of all.
-_MARGIN = 5
+#: The worst of this many random points bounds 95% of all, with 95% confidence.
+_ENOUGH = 59
+#: Further solves for that bound may have this many unknowns together.
+_AFFORDABLE = 200_000
 
 
 def affine_problem(system: System, tol: float, options: Options | None) -> Problem:
@@ -37,19 +39,33 @@ def affine_problem(system: System, tol: float, options: Options | None) -> Probl
         interpolants.sort(key=lambda each: -each.error)
         hardest = [each.worst for each in interpolants[:_CHECKS]]
         values = np.vstack([*hardest, system.parameters.draw(_CHECKS, 0, Stream.START)])
-        with blas_threads(), FactorPool(problem.operator, petsc_options=options, lean=True) as pool:
-            change, *shifts = np.max(
-                [_changes(system, problem, x, pool) for x in values], axis=0
-            ).tolist()
         reached = interpolants[0].error
-        if change <= tol or reached > target or (target := reached * tol / change / 4) < TIGHTEST:
-            outputs = {
-                name: dataclasses.replace(y, interpolation_error=_MARGIN * shift)
-                for (name, y), shift in zip(problem.outputs.items(), shifts, strict=True)
-            }
-            problem = dataclasses.replace(problem, outputs=outputs)
-            return _reported(problem, system, change, len(values), tol)
+        with blas_threads(), FactorPool(problem.operator, petsc_options=options, lean=True) as pool:
+            table = np.array([_changes(system, problem, value, pool) for value in values])
+            change = float(table[:, 0].max())
+            is_over = change <= tol or reached > target
+            if is_over or (target := reached * tol / change / 4) < TIGHTEST:
+                problem = _with_output_bounds(system, problem, table[-_CHECKS:], pool)
+                break
         problem.destroy()
+    return _reported(problem, system, change, len(values), tol)
+
+
+def _with_output_bounds(
+    system: System, problem: Problem, known: Array, pool: FactorPool
+) -> Problem:
+    """Bound each output's change, given ``_changes`` at a few random points."""
+    if not problem.outputs:
+        return problem
+    count = min(_ENOUGH - len(known), _AFFORDABLE // problem.size)
+    values = problem.parameters.draw(_ENOUGH, 0, Stream.START)[len(known) :][:count]
+    table = np.vstack([known, *(_changes(system, problem, value, pool) for value in values)])
+    margin = (_ENOUGH / len(table)) ** 0.8  # 5 for the fewest points, as measured
+    outputs = {
+        name: dataclasses.replace(y, interpolation_error=margin * float(changes.max()))
+        for (name, y), changes in zip(problem.outputs.items(), table.T[1:], strict=True)
+    }
+    return dataclasses.replace(problem, outputs=outputs)
 
 
 def _changes(system: System, problem: Problem, value: Array, pool: FactorPool) -> Array:
