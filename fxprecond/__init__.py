@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from fxprecond.problem.matrices import from_matrices
     from fxprecond.problem.problem import Problem
     from fxprecond.reduction.reduce import reduce
-    from fxprecond.reduction.validation import Validation, validate
+    from fxprecond.reduction.validate import validate
+    from fxprecond.reduction.validation import Validation
 
 __all__ = [
     "AccuracyWarning",
@@ -62,7 +63,7 @@ _MODULES = {
     "paper": "paper",
     "plot": "front.plot",
     "reduce": "reduction.reduce",
-    "validate": "reduction.validation",
+    "validate": "reduction.validate",
 }
 _STACK = ("mpi4py", "petsc4py", "slepc4py", "dolfinx", "ufl", "basix", "ffcx")
 

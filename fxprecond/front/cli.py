@@ -8,10 +8,10 @@ from typing import Annotated
 import typer
 
 from fxprecond.front import console, ranks
-from fxprecond.front.commands import doctor, export, info, reduce, solve, validate
+from fxprecond.front.commands import doctor, export, info, reduce, simulate, solve, validate
 
 #: Plain serial programs: a rank of some other job may call them, and wants its own answer.
-_SERIAL = ("solve", "info")
+_SERIAL = ("solve", "simulate", "info")
 
 app = typer.Typer(
     add_completion=False,
@@ -23,6 +23,7 @@ app = typer.Typer(
 for command in (
     reduce.reduce,
     solve.solve,
+    simulate.simulate,
     validate.validate,
     info.info,
     export.export,

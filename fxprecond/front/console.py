@@ -8,7 +8,7 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from enum import IntEnum
 from pathlib import Path
@@ -17,6 +17,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from fxprecond.base.errors import AccuracyWarning, Error
+from fxprecond.base.paths import replacing
 
 _IF_A_BUG = "This may be a bug. Run 'fxprecond doctor'; FXPRECOND_TRACEBACK=1 shows where it is."
 #: The library's messages name its arguments. These are the same things on the command line.
@@ -29,6 +30,12 @@ _IN_THE_SHELL = {
     "memory=": "--memory",
     "ranks_per_factor": "--ranks-per-factor",
     "basis=True": "--basis",
+    "duration=": "--duration",
+    "max_frequency=": "--max-frequency",
+    "rom.simulate(point, times, inputs)": "'fxprecond simulate'",
+    "run.relative_error": "the column 'relative_error'",
+    "run.outside": "The column 'outside'",
+    "run.failed": "The column 'failed'",
     "answer.outside": "The column 'outside'",
     "answer.failed": "The column 'failed'",
 }
@@ -47,6 +54,16 @@ class Status(IntEnum):
 
 def say(message: object) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def write_text(pieces: Iterable[str], output: Path | None) -> None:
+    """Write UTF-8, whatever the locale."""
+    if output is None:
+        sys.stdout.buffer.writelines(map(str.encode, pieces))
+        sys.stdout.flush()
+    else:
+        with replacing(output) as file:
+            file.writelines(map(str.encode, pieces))
 
 
 def _for_the_shell(message: object) -> str:

@@ -15,28 +15,43 @@ import fxprecond as fx
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import check_choice, check_count
 from fxprecond.base.parameters import Parameter, Parameters, Points
+from fxprecond.front.axes import (
+    ESTIMATE,
+    TRUTH,
+    Axes,
+    Figure,
+    MaxNLocator,
+    Triangulation,
+    finished,
+    given_or_new,
+    guide,
+    plt,
+)
+from fxprecond.front.time_plots import bode, error_in_time, run_page, time_series
 
-try:
-    import matplotlib.pyplot as plt
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
-    from matplotlib.tri import Triangulation
-except ModuleNotFoundError as error:
-    raise fx.Error("Pictures need Matplotlib. Install it: pip install matplotlib") from error
+__all__ = [
+    "bode",
+    "convergence",
+    "effectivity",
+    "error_in_time",
+    "field",
+    "output",
+    "points",
+    "run_page",
+    "summary",
+    "time_series",
+    "weights",
+]
 
-__all__ = ["convergence", "effectivity", "field", "output", "points", "summary", "weights"]
-
-_ESTIMATE, _TRUTH, _GUIDE = "#0072b2", "#d55e00", "0.35"
 _EVEN = np.linspace(0, 1, 300)
 
 
 def convergence(rom: "fx.ReducedModel", *, ax: Axes | None = None) -> Axes:
     """The worst estimate over the training points as the basis grew, beside true errors."""
-    ax, report = _axes(ax), rom.report
+    ax, report = given_or_new(ax), rom.report
     styles: dict[str, dict[str, Any]] = {
-        "estimate": {"label": "worst estimate", "color": _ESTIMATE, "marker": "."},
-        "error": {"label": "true error there", "color": _TRUTH, "marker": "o", "mfc": "none"},
+        "estimate": {"label": "worst estimate", "color": ESTIMATE, "marker": "."},
+        "error": {"label": "true error there", "color": TRUTH, "marker": "o", "mfc": "none"},
         "checked": {"label": "worst true error in a check", "color": "k", "marker": "x"},
     }
     for key, style in styles.items():
@@ -44,25 +59,25 @@ def convergence(rom: "fx.ReducedModel", *, ax: Axes | None = None) -> Axes:
         if known:
             ax.plot(*np.transpose(known), linestyle="-" if key == "estimate" else "", **style)
     if 0 < report.tol < np.inf:
-        ax.axhline(report.tol, **_guide("tolerance"))
+        ax.axhline(report.tol, **guide("tolerance"))
     _whole_ticks(ax.xaxis)
     ax.set(title="Convergence", xlabel="basis size", ylabel="relative error", yscale="log")
-    return _finished(ax)
+    return finished(ax)
 
 
 def effectivity(validation: "fx.Validation", *, ax: Axes | None = None) -> Axes:
     """Estimate ÷ true error, against the true error, at the points of ``fx.validate``."""
-    ax, ratios = _axes(ax), validation.effectivity
-    ax.axhspan(0.5, 2, color=_ESTIMATE, alpha=0.1, linewidth=0, label="within a factor of 2")
-    ax.axhline(1, color=_ESTIMATE, linewidth=0.8)
-    ax.scatter(np.maximum(validation.relative_error, 1e-17), ratios, s=12, color=_TRUTH, zorder=3)
+    ax, ratios = given_or_new(ax), validation.effectivity
+    ax.axhspan(0.5, 2, color=ESTIMATE, alpha=0.1, linewidth=0, label="within a factor of 2")
+    ax.axhline(1, color=ESTIMATE, linewidth=0.8)
+    ax.scatter(np.maximum(validation.relative_error, 1e-17), ratios, s=12, color=TRUTH, zorder=3)
     ax.set(xscale="log", yscale="log", xlabel="true relative error", ylabel="estimate ÷ true error")
     if 0 < validation.tol < np.inf:
-        ax.axvline(validation.tol, **_guide("tolerance"))
+        ax.axvline(validation.tol, **guide("tolerance"))
     shown = ratios[np.isfinite(ratios) & (ratios > 0)]
     ax.set_ylim(min(0.2, shown.min(initial=1) / 1.5), max(5, shown.max(initial=1) * 1.5))
     ax.set_title(f"Effectivity at {len(ratios):,} points")
-    return _finished(ax)
+    return finished(ax)
 
 
 def points(
@@ -72,7 +87,7 @@ def points(
 
     The default is the first two. A lone parameter is drawn against the order of choice.
     """
-    ax, parameters = _axes(ax), rom.parameters
+    ax, parameters = given_or_new(ax), rom.parameters
     x = x or next(name for name in parameters.names if name != y)
     y = y or next((name for name in parameters.names if name != x), None)
     _along(ax, "x", parameters[x])
@@ -80,16 +95,16 @@ def points(
     kept = f"{len(factors[x])} factorizations"
     if y is None:
         heights = np.arange(1, len(snapshots[x]) + 1)
-        ax.vlines(factors[x], 0, len(heights) + 1, color=_TRUTH, linewidth=0.7, label=kept)
+        ax.vlines(factors[x], 0, len(heights) + 1, color=TRUTH, linewidth=0.7, label=kept)
         ax.set_ylabel("order of choice")
         _whole_ticks(ax.yaxis)
     else:
         heights = snapshots[y]
-        ax.scatter(factors[x], factors[y], s=60, facecolors="none", edgecolors=_TRUTH, label=kept)
+        ax.scatter(factors[x], factors[y], s=60, facecolors="none", edgecolors=TRUTH, label=kept)
         _along(ax, "y", parameters[y])
-    ax.scatter(snapshots[x], heights, 12, _ESTIMATE, label=f"{len(heights)} snapshots", zorder=3)
+    ax.scatter(snapshots[x], heights, 12, ESTIMATE, label=f"{len(heights)} snapshots", zorder=3)
     ax.set_title("Chosen points")
-    return _finished(ax, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)
+    return finished(ax, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)
 
 
 def weights(
@@ -103,7 +118,7 @@ def weights(
 
     The other parameters are held at their values in ``at``, or in the middle of their ranges.
     """
-    ax, against = _axes(ax), against or model.parameters.names[0]
+    ax, against = given_or_new(ax), against or model.parameters.names[0]
     line = _line(model.parameters, against, at)
     table = model.weights(line).real
     largest = np.sort(np.argsort(-abs(table).max(axis=0))[:6])
@@ -114,7 +129,7 @@ def weights(
     ax.set(title=f"Weights of {table.shape[1]} factorizations{_held(line, against)}", ylabel="λ")
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.16 * (high - low))  # room for the legend
-    return _finished(ax, ncols=3, loc="upper center")
+    return finished(ax, ncols=3, loc="upper center")
 
 
 def output(
@@ -131,21 +146,21 @@ def output(
     The other parameters are held at their values in ``at``, or in the middle of their ranges.
     """
     check_choice("name", name, rom.output_names)
-    ax, against = _axes(ax), against or _most_telling(rom, name, at)
+    ax, against = given_or_new(ax), against or _most_telling(rom, name, at)
     line = _line(rom.parameters, against, at, _resolved(rom, name, against, at))
     answer = rom.solve(line)
     values, errors = answer.outputs[name], answer.output_errors[name]
     label, values = (f"|{name}|", abs(values)) if np.iscomplexobj(values) else (name, values)
-    ax.plot(line[against], values, color=_ESTIMATE, linewidth=1.2, label="reduced model")
+    ax.plot(line[against], values, color=ESTIMATE, linewidth=1.2, label="reduced model")
     band = f"± estimated error, at most {errors.max():.2g}"
     low, high = values - errors, values + errors
-    ax.fill_between(line[against], low, high, color=_TRUTH, alpha=0.3, linewidth=0, label=band)
+    ax.fill_between(line[against], low, high, color=TRUTH, alpha=0.3, linewidth=0, label=band)
     _along(ax, "x", rom.parameters[against])
     typical = np.nanmedian(abs(rom.solve(_line(rom.parameters, against, at)).outputs[name]))
     if np.nanmax(abs(values)) > 50 * typical > 0:  # peaks would flatten all the rest
         ax.set_yscale("log") if (values > 0).all() else ax.set_yscale("symlog", linthresh=typical)
     ax.set(title=f"Output {label}{_held(line, against)}", ylabel=label)
-    return _finished(ax)
+    return finished(ax)
 
 
 def field(
@@ -172,7 +187,7 @@ def field(
     x, y = coordinates if warp is None else warp(coordinates)
     is_plain = values.shape[1] == 1 and not values.imag.any()
     shown = values[:, 0].real if is_plain else np.linalg.norm(values, axis=1)
-    ax, peak = _axes(ax), abs(shown).max()
+    ax, peak = given_or_new(ax), abs(shown).max()
     colours: dict[str, Any] = {"cmap": "inferno"}
     if min(shown.max(), -shown.min()) > 0.1 * peak:
         colours = {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
@@ -193,10 +208,13 @@ def summary(rom: "fx.ReducedModel", validation: "fx.Validation", *, solution: An
     panels: list[Callable[..., object]] = [
         partial(convergence, rom),
         partial(effectivity, validation),
-        partial(points, rom),
-        partial(weights, rom),
-        *(partial(output, rom, name) for name in rom.output_names[:1]),
     ]
+    if len(rom.parameters):
+        panels += [partial(points, rom)]
+    if hasattr(validation, "times"):
+        panels += [partial(error_in_time, validation)]
+    else:
+        panels += [partial(weights, rom), *(partial(output, rom, n) for n in rom.output_names[:1])]
     mesh = _mesh_of(solution)
     if mesh is not None and mesh.topology.dim == mesh.geometry.dim == 2:
         several = isinstance(solution, list) or solution.ufl_element().is_mixed
@@ -219,31 +237,8 @@ def _mesh_of(solution: Any) -> Any:
     return first.function_space.mesh if hasattr(first, "function_space") else None
 
 
-def _axes(ax: Axes | None) -> Axes:
-    return plt.subplots(figsize=(5.5, 4.2), layout="constrained")[1] if ax is None else ax
-
-
 def _whole_ticks(axis: Any) -> None:
     axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-
-
-def _guide(label: str | None) -> dict[str, Any]:
-    return {"color": _GUIDE, "linestyle": "--", "linewidth": 1, "label": label}
-
-
-def _finished(ax: Axes, **legend: Any) -> Axes:
-    for axis in (ax.xaxis, ax.yaxis):
-        low, high = axis.get_view_interval()
-        # Over few decades, Matplotlib's own labels run into each other.
-        if axis.get_scale() == "log" and high < 200 * low:
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter(NullFormatter())
-    ax.grid(color="0.92")
-    ax.set_axisbelow(True)
-    if ax.get_legend_handles_labels()[0]:  # a projection on a given basis has no history
-        ax.legend(fontsize="small", **legend)
-    return ax
 
 
 def _along(ax: Axes, axis: str, parameter: Parameter) -> None:

@@ -6,7 +6,7 @@ import itertools
 import re
 import sys
 import unicodedata
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,17 +31,23 @@ class Table:
 
     points: dict[str, Array]
     others: Sequence[tuple[str, Sequence[str]]] = ()
+    rows: Sequence[int] = ()  # each point's row in its file
 
 
 def read_points(path: Path, parameters: Parameters) -> Table:
     """The table in a CSV or TSV file, or on standard input if the path is ``-``."""
+    return read_columns(path, parameters.names, "points", {})
+
+
+def read_columns(path: Path, names: Sequence[str], kind: str, short: Mapping[str, str]) -> Table:
+    """Columns of numbers by name, or else by their ``short`` names. ``kind`` says what rows are."""
     if str(path) == "-":
         name, text = "standard input", read_text(sys.stdin.buffer, "standard input", MAX_BYTES)
     else:
         with open_bytes(path) as stream:
             name, text = str(path), read_text(stream, str(path), MAX_BYTES)
     try:
-        return _table(text, parameters.names)
+        return _table(text, _header(text, names, short), kind)
     except Error as error:
         raise Error(f"In {name}: {error}") from None
 
@@ -75,7 +81,9 @@ def _folded(heading: str) -> str:
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", heading).strip()).casefold()
 
 
-def _matches(cells: list[str], names: Sequence[str]) -> dict[str, list[int]]:
+def _matches(
+    cells: list[str], names: Sequence[str], short: Mapping[str, str]
+) -> dict[str, list[int]]:
     """The columns of each name. Letter case counts only where it tells names or columns apart."""
     folded = [_folded(name) for name in names]
     found = {}
@@ -83,12 +91,12 @@ def _matches(cells: list[str], names: Sequence[str]) -> dict[str, list[int]]:
         columns = [column for column, cell in enumerate(cells) if cell == name]
         if not columns and folded.count(key) == 1:
             columns = [column for column, cell in enumerate(cells) if _folded(cell) == key]
-        if columns:
+        if columns := columns or [at for at, cell in enumerate(cells) if cell == short.get(name)]:
             found[name] = columns
     return found
 
 
-def _candidates(text: str, names: Sequence[str]) -> Iterator[_Header]:
+def _candidates(text: str, names: Sequence[str], short: Mapping[str, str]) -> Iterator[_Header]:
     filled = (pair for pair in enumerate(io.StringIO(text), 1) if pair[1].strip(_DELIMITERS + "\n"))
     for number, line in itertools.islice(filled, HEADER_ROWS):
         is_comment = line.lstrip().startswith(("# ", "% "))  # as numpy.savetxt writes a header
@@ -96,21 +104,21 @@ def _candidates(text: str, names: Sequence[str]) -> Iterator[_Header]:
         for delimiter in _DELIMITERS:
             for _, cells in _rows(iter([bare]), delimiter, number, strict=False):
                 cells[0] = cells[0].removeprefix("#") or cells[0]
-                yield _Header(number, delimiter, cells, _matches(cells, names))
+                yield _Header(number, delimiter, cells, _matches(cells, names, short))
 
 
-def _header(text: str, names: Sequence[str]) -> _Header:
+def _header(text: str, names: Sequence[str], short: Mapping[str, str]) -> _Header:
     """The row that names the most parameters. A title may name them too, between spaces."""
     header = max(
-        _candidates(text, names),
+        _candidates(text, names, short),
         key=lambda h: (len(h.matches), h.delimiter != " ", -len(h.cells) * (h.delimiter == " ")),
         default=None,
     )
     if header is None or not header.matches:
         start = text.lstrip().partition("\n")[0][:60]
+        kind = "columns" if "time" in names else "parameters"
         raise Error(
-            f"No row names the parameters; the text begins {start!r}. "
-            f"Add the header {','.join(names)}"
+            f"No row names the {kind}; the text begins {start!r}. Add the header {','.join(names)}"
         )
     for name in names:
         if name not in header.matches:
@@ -125,9 +133,8 @@ def _header(text: str, names: Sequence[str]) -> _Header:
     return header
 
 
-def _table(text: str, names: Sequence[str]) -> Table:
-    header = _header(text, names)
-    places = {name: header.matches[name][0] for name in names}
+def _table(text: str, header: _Header, kind: str) -> Table:
+    places = {name: columns[0] for name, columns in header.matches.items()}
     width = max(column for column, cell in enumerate(header.cells, 1) if cell)
     numbers, rows = [], []
     lines = itertools.islice(io.StringIO(text), header.line, None)
@@ -142,9 +149,9 @@ def _table(text: str, names: Sequence[str]) -> Table:
         numbers.append(number)
         rows.append(cells[:width] + [""] * (width - len(cells)))
     if not rows:
-        raise Error(f"There are no points under the header in row {header.line}. Add some.")
+        raise Error(f"There are no {kind} under the header in row {header.line}. Add some.")
     if any(cell.casefold().rstrip(":") in _TOTALS for cell in rows[-1]):
-        raise Error(f"Row {numbers[-1]} holds totals, not a point. Remove it, or rename it.")
+        raise Error(f"Row {numbers[-1]} holds totals, not a {kind[:-1]}. Remove it, or rename it.")
     columns = list(zip(*rows, strict=True))
     own = {name: columns[place] for name, place in places.items()}
     points, has_commas = read_numbers(own, numbers, semicolons=header.delimiter == ";")
@@ -153,7 +160,7 @@ def _table(text: str, names: Sequence[str]) -> Table:
         for place, (heading, cells) in enumerate(zip(header.cells, columns, strict=False))
         if place not in places.values() and (heading or any(cells))
     ]
-    return Table(points, others)
+    return Table(points, others, numbers)
 
 
 def _is_comment(cells: list[str], width: int, places: Collection[int], delimiter: str) -> bool:

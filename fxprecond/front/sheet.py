@@ -3,34 +3,36 @@
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from fxprecond.front.point_table import Table
-from fxprecond.model.answer import Answer
 from fxprecond.problem.files.text import number_in
 
+#: The attributes of an answer or a run that a command gives.
+RESULTS = ("outputs", "output_errors", "error", "relative_error", "outside", "failed")
 _ROWS_AT_ONCE = 10_000
 #: A spreadsheet may be set to split at any of these, and would run what follows as a formula.
 _NEEDS_QUOTES = re.compile(r'[,;\t|"\r\n]|\s[=+@-]')
 
 
-def as_csv(table: Table, answer: Answer) -> Iterator[str]:
+def as_csv(table: Table, results: Mapping[str, Any]) -> Iterator[str]:
     """The text in pieces: the input's other columns, the points, and then the results."""
     own = list(table.points.items())
-    for name, column in answer.outputs.items():
+    for name, column in results["outputs"].items():
         if np.iscomplexobj(column):
             own += [(f"{name}_real", column.real), (f"{name}_imag", column.imag)]
         else:
             own += [(name, column)]
-        own += [(f"{name}_error", answer.output_errors[name])]
-    own += [("error", answer.error), ("relative_error", answer.relative_error)]
-    own += [("outside", answer.outside.astype(int)), ("failed", answer.failed.astype(int))]
+        own += [(f"{name}_error", results["output_errors"][name])]
+    own += [(key, results[key]) for key in ("error", "relative_error")]
+    own += [(key, results[key].astype(int)) for key in ("outside", "failed")]
     # The model's columns keep their names, and a column of the input gives way.
     headings = _distinct([heading for heading, _ in [*own, *table.others]])
     yield _text([map(_cell, headings[len(own) :] + headings[: len(own)])])
-    for start in range(0, len(answer.error), _ROWS_AT_ONCE):
+    for start in range(0, len(results["error"]), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         texts = [map(_cell, cells[rows]) for _, cells in table.others]
         yield _text(zip(*texts, *(column[rows].tolist() for _, column in own), strict=True))

@@ -7,6 +7,7 @@ import numpy as np
 from fxprecond.base.arrays import Array
 from fxprecond.model.equations import ReducedSystem
 from fxprecond.model.report import Report
+from fxprecond.model.time.setting import Setting
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,3 +38,4 @@ class Contents:
     unknowns: int
     fingerprint: Array
     basis: Array | None  # all rows in the space's own order, or in memory this rank's rows
+    time: Setting | None = None  # what makes it a model in time

@@ -15,6 +15,7 @@ from fxprecond.model.contents import Contents, Lessons
 from fxprecond.model.equations import Galerkin, ReducedSystem
 from fxprecond.model.quadratics import ReducedQuadratic
 from fxprecond.model.report import PROJECTIONS, REASONS, Check, Cost, Report, Step
+from fxprecond.model.time.setting import Setting
 from fxprecond.model.weights import FittedWeights, GivenWeights, Weights
 
 FORMAT = "fxprecond model"
@@ -66,6 +67,8 @@ def write(path: FilePath, contents: Contents) -> None:
         "spread": contents.spread,
         "fingerprint": contents.fingerprint,
     }
+    if contents.time is not None:
+        header["time"], arrays["start"] = contents.time.header, contents.time.start
     if contents.basis is not None:
         arrays["basis"] = contents.basis
     write_archive(path, header, arrays)
@@ -154,6 +157,7 @@ def _contents(header: dict[str, Any], archive: Archive) -> Contents:
         unknowns=unknowns,
         fingerprint=archive.array("fingerprint", (None, 3)),
         basis=archive.array("basis", (unknowns, system.vectors)) if header["has_basis"] else None,
+        time=Setting.read(header["time"], archive, system) if "time" in header else None,
     )
 
 

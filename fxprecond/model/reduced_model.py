@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fxprecond.base.parameters import Parameters, Points
 from fxprecond.base.paths import FilePath
 from fxprecond.model.answer import Answer, answer
 from fxprecond.model.contents import Contents
+from fxprecond.model.gradient import gradient
 from fxprecond.model.layout import write
 from fxprecond.model.report import Report
 
@@ -32,6 +33,15 @@ class ReducedModel:
 
     ``solve`` needs only NumPy, and does not communicate: each rank may ask for its own points.
     """
+
+    is_transient: ClassVar[bool] = False
+
+    def __new__(cls, contents: Contents, link: Link | None = None) -> "ReducedModel":
+        if contents.time is None:
+            return super().__new__(cls)
+        from fxprecond.model.time.transient_model import TransientModel  # it extends this class
+
+        return super().__new__(TransientModel)
 
     def __init__(self, contents: Contents, link: Link | None = None) -> None:
         self._contents = contents
@@ -68,6 +78,15 @@ class ReducedModel:
         values, scalar = self.parameters.to_values(points)
         return self._answer(values, scalar)
 
+    def gradient(self, points: Points) -> dict[str, dict[str, Any]]:
+        """The derivatives of ``solve``'s outputs: ``gradient(points)[output][parameter]``.
+
+        Each is shaped as that output is. They are exact for the model, corrections included, and
+        their cost hardly grows with the number of parameters. It warns as ``solve`` does.
+        """
+        values, scalar = self.parameters.to_values(points)
+        return gradient(self._contents.system, values, self._answer(values, scalar).coefficients)
+
     def _answer(self, values: Array, scalar: bool) -> Answer:
         result = answer(self._contents.system, self._contents.spread, values, scalar=scalar)
         messages = list(self.report.doubts)
@@ -100,6 +119,12 @@ class ReducedModel:
         values, scalar = self.parameters.to_values(points)
         weights = np.vstack([solved.weights for solved in self._contents.system.solve(values)])
         return weights[0] if scalar else weights
+
+    def _refuse_time(self, *arguments: Any, **options: Any) -> Any:
+        """For a model in time: see ``TransientModel``."""
+        raise Error("This model is steady. For one in time, give the problem time_derivatives=.")
+
+    simulate = frequency_response = state_space = _refuse_time
 
     def truncate(self, size: int) -> "ReducedModel":
         """A quicker, coarser model on the first ``size`` basis vectors, with its own estimate."""

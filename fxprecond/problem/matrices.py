@@ -25,7 +25,7 @@ from fxprecond.problem.outputs import Output, Quadratic, QuadraticTerm
 from fxprecond.problem.problem import Problem, Surplus, no_lift, with_real_outputs
 from fxprecond.problem.singular import listed_vectors, with_nullspace
 from fxprecond.problem.time.matrices_in_time import matrices_in_time
-from fxprecond.problem.time.variables import InTime
+from fxprecond.problem.time.stand_ins import InTime
 
 
 @dataclass(frozen=True, eq=False)

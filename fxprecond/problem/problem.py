@@ -176,6 +176,11 @@ class Problem:
     # The rest serves the library's own layers. All of it is collective.
 
     @property
+    def stationary(self) -> "Problem":
+        """The problem that a reduced model is built on: in time, that in the Laplace variable."""
+        return self
+
+    @property
     def coefficients(self) -> list[Coefficients]:
         """Those of the operator, the load, the boundary values, and each output."""
         outputs = [output.coefficients for output in self.outputs.values()]
@@ -242,14 +247,14 @@ class Problem:
         return {name: y.at(self.comm, block, values, gamma) for name, y in self.outputs.items()}
 
 
-def checked_problem(problem: object) -> Problem:
+def checked_problem(problem: object, *, may_be_in_time: bool = False) -> Problem:
     """Refuse anything but a problem."""
     if not isinstance(problem, Problem):
         raise Error(
             "Expected a problem from fx.from_forms or fx.from_matrices; got "
             f"{type(problem).__name__}."
         )
-    if problem.is_transient:
+    if problem.is_transient and not may_be_in_time:
         raise Error("This call is for steady problems, and this problem is in time.")
     return problem
 

@@ -25,7 +25,7 @@ class Binding:
     """A problem, as its models see it. Every method is collective."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = checked_problem(problem)
+        self.problem = checked_problem(problem, may_be_in_time=True).stationary
 
     def value_of(self, point: Points) -> Array:
         return self.problem.value_of(point)
@@ -127,7 +127,7 @@ def contents_for(rom: ReducedModel, problem: Problem) -> tuple[Contents, Array]:
     contents, own, binding = rom._contents, rom._link, Binding(problem)
     whole = [contents.basis]
     if isinstance(own, Binding):
-        if own.problem is problem:
+        if own.problem is binding.problem:
             return contents, basis_of(contents)
         own.on_first_rank(whole.append, contents.basis)  # it is spread as another problem's rows
         whole = own.problem.comm.bcast(whole[-1:])

@@ -20,7 +20,12 @@ class _Unset(float):
     """A default that can be told from the same number given on purpose."""
 
 
+class _UnsetCount(int):
+    """Likewise."""
+
+
 DEFAULT_TOL: float = _Unset(1e-4)
+DEFAULT_SIZE: int = _UnsetCount(200)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +56,8 @@ def checked_goal(
     with collective(problem.comm):
         check_choice("projection", projection, ("auto", *PROJECTIONS))
         limits = _output_tolerances(problem, output_tol)
+        if problem.is_transient and max_size is DEFAULT_SIZE:
+            max_size *= 2  # a complex snapshot takes two real vectors
         goal = Goal(
             tol=np.inf if limits and tol is DEFAULT_TOL else check_number("tol", tol, 0, 1),
             output_tol=limits,

@@ -1,5 +1,6 @@
 """How a run of ``reduce`` starts: from nothing, or from an earlier model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ def begin(
     pool: FactorPool,
     goal: Goal,
     earlier: Contents | None,
-    growth_type: type[Growth] = Growth,
+    growth_type: Callable[..., Growth] = Growth,
 ) -> tuple[Growth, Record]:
     """A model with its first factor, or with all that an earlier one had. Collective."""
     projection, choice = goal.projection, "as was asked"

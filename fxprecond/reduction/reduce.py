@@ -15,13 +15,12 @@ from fxprecond.model.reduced_model import ReducedModel
 from fxprecond.model.report import Step
 from fxprecond.problem.problem import Problem, checked_problem
 from fxprecond.reduction.binding import contents_for
-from fxprecond.reduction.closing import model_of, warnings_of
-from fxprecond.reduction.goal import DEFAULT_TOL, checked_goal
+from fxprecond.reduction.closing import warnings_of
+from fxprecond.reduction.goal import DEFAULT_SIZE, DEFAULT_TOL, checked_goal
 from fxprecond.reduction.interrupts import interrupts
-from fxprecond.reduction.opening import begin
 from fxprecond.reduction.progress_bar import listening
 from fxprecond.reduction.search import Listeners, Search
-from fxprecond.reduction.training import Training
+from fxprecond.reduction.time.time_plan import plan_for
 
 
 def reduce(
@@ -30,7 +29,9 @@ def reduce(
     *,
     output_tol: Mapping[str, float] | None = None,
     projection: str = "auto",
-    max_size: int = 200,
+    duration: float | None = None,
+    max_frequency: float | None = None,
+    max_size: int = DEFAULT_SIZE,
     training: int | Points = 3000,
     seed: int = 0,
     checks: int = 20,
@@ -54,7 +55,11 @@ def reduce(
         output_tol: Bounds on the absolute errors of outputs, by name. If ``tol`` is not given
             too, nothing is asked of the field.
         projection: ``"galerkin"`` or ``"preconditioned"``, in place of the automatic choice.
-        max_size: The most basis vectors in an answer. The estimate has a quarter more.
+        duration: For a problem in time, the longest run that the model must serve.
+        max_frequency: For a problem in time, the highest frequency that matters in its signals, in
+            cycles for each unit of time.
+        max_size: The most basis vectors in an answer. The estimate has a quarter more. In time,
+            the default is twice as many.
         training: A count of random points, or your own points. Checks then use yours too.
         seed: Seeds every random choice.
         checks: Full solves in each check. 0 takes the estimate at its word.
@@ -73,7 +78,7 @@ def reduce(
         UserWarning: If a query is not much quicker than a full solve.
     """
     began = time.monotonic()
-    checked_problem(problem)
+    checked_problem(problem, may_be_in_time=True)
     goal = checked_goal(
         problem,
         tol=tol,
@@ -84,6 +89,7 @@ def reduce(
         checks=checks,
         projection=projection,
     )
+    plan = plan_for(problem, goal, duration, max_frequency)
     with collective(problem.comm):
         audience = listening(progress, goal.tol, goal.max_size)
     earlier = None if start is None else contents_for(start, problem)[0]
@@ -99,7 +105,7 @@ def reduce(
 
     def on_sweep(search: Search) -> None:
         if checkpoint is not None:
-            model_of(search, "interrupted").save(checkpoint)
+            plan.model(search, "interrupted").save(checkpoint)
         tell(search)
 
     def tell(search: Search) -> None:
@@ -111,20 +117,17 @@ def reduce(
         audience as listener,
         interrupts(problem.comm) as interrupted,
         FactorPool(
-            problem.operator,
+            plan.problem.operator,
             memory=memory,
             ranks_per_factor=ranks_per_factor,
             petsc_options=petsc_options,
             lean=True,
         ) as pool,
     ):
-        growth, record = begin(problem, pool, goal, earlier)
-        search = Search(
-            Training(growth, goal, record), began, Listeners(on_sweep, tell, interrupted)
-        )
+        search = Search(plan.training(pool, earlier), began, Listeners(on_sweep, tell, interrupted))
         reason = search.run()
         pool.release()
-        rom = model_of(search, reason)
+        rom = plan.model(search, reason)
         if checkpoint is not None:
             rom.save(checkpoint)
     for warning in warnings_of(rom):

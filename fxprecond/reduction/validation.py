@@ -9,21 +9,14 @@ import numpy as np
 import scipy.special
 
 from fxprecond.algebra.collective import collective
-from fxprecond.algebra.pool import FactorPool
-from fxprecond.algebra.random_rows import Stream
-from fxprecond.algebra.solver import Options
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import AccuracyWarning, Error, check_number
-from fxprecond.base.parameters import Points
-from fxprecond.base.threads import blas_threads
+from fxprecond.base.errors import AccuracyWarning, check_number
 from fxprecond.model.answer import Answer, answer
 from fxprecond.model.contents import Contents
 from fxprecond.model.equations import ReducedSystem
-from fxprecond.model.reduced_model import ReducedModel, basis_of
+from fxprecond.model.reduced_model import basis_of
 from fxprecond.model.stacks import relative
-from fxprecond.problem.chosen_points import chosen_points
 from fxprecond.problem.problem import Problem
-from fxprecond.reduction.binding import contents_for
 from fxprecond.reduction.full_solves import FullSolves
 
 #: Full solutions held at once, for each group of ranks.
@@ -104,52 +97,6 @@ class Validation:
         return "\n  ".join(lines)
 
 
-def validate(
-    rom: ReducedModel,
-    problem: Problem,
-    points: int | Points = 100,
-    *,
-    solve: Callable[[dict[str, float]], Any] | None = None,
-    tol: float | None = None,
-    seed: int = 0,
-    ranks_per_factor: int | None = None,
-    petsc_options: Options | None = None,
-) -> Validation:
-    """Compare a model with full solves. Collective.
-
-    Args:
-        rom: The model, with its basis.
-        problem: The problem that it was reduced from.
-        points: A count of random points, which the model has never seen, or your own points.
-        solve: Your own script, as the truth: it takes a point, and returns its solution in the
-            form of ``problem.solve``'s. Only this finds a problem that differs from your script.
-        tol: The relative error to count against. Default: the model's.
-        seed: Seeds the random points.
-        ranks_per_factor: As in ``reduce``.
-        petsc_options: A solver in place of MUMPS, for the full solves.
-    """
-    contents, _ = contents_for(rom, problem)
-    assert contents.basis is not None
-    with collective(problem.comm):
-        tol = contents.report.tol if tol is None else check_number("tol", tol, 0, np.inf)
-        if solve is not None and not callable(solve):
-            raise Error(f"solve must be a function from a point to its solution; it is {solve!r}.")
-    values = chosen_points(problem, "points", points, seed, Stream.VALIDATION)
-    if solve is not None:
-        return _against_script(problem, contents, values, tol, solve)
-    with (
-        blas_threads(),
-        FactorPool(
-            problem.operator,
-            ranks_per_factor=ranks_per_factor,
-            petsc_options=petsc_options,
-            lean=True,
-        ) as pool,
-    ):
-        solves = FullSolves(problem, pool)
-        return compare(solves, contents.system, contents.spread, contents.basis, values, tol)
-
-
 def compare(
     solves: FullSolves,
     system: ReducedSystem,
@@ -174,7 +121,7 @@ def compare(
     )
 
 
-def _against_script(
+def against_script(
     problem: Problem,
     contents: Contents,
     values: Array,

@@ -32,6 +32,8 @@ def export(
     ],
     points: options.Points = None,
     at: options.At = None,
+    signals: options.SignalFile = None,
+    steps: options.Steps = None,
     size: options.Size = None,
     full: Annotated[
         bool, typer.Option("--full", help="Add the full solution, to compare with.")
@@ -39,13 +41,15 @@ def export(
 ) -> None:
     """Write reduced solutions as fields that ParaView opens.
 
-    Each point is a time step. A problem from matrices has no mesh, and gives a Matrix Market
-    file with a column for each solution.
+    Each point is a time step. A model in time takes one point and --signals, and gives its run.
+    A problem from matrices has no mesh, and gives a Matrix Market file with a column for each
+    solution.
 
     \b
     Examples:
       fxprecond export opus.npz opus --at e=0.01,r=10,kappa_ic=2,D=0.005 -o opus.pvd
       fxprecond export plate.npz plate.py points.csv --full -o plate.pvd
+      fxprecond export heat.npz heat.py --at k=2 --signals duty.csv --steps 100 -o heat.pvd
       fxprecond export model.npz problem.toml --at k=1:10:5 -o solutions.mtx
     """
 
@@ -56,25 +60,33 @@ def export(
         on_first_rank(comm, lambda: output.parent.mkdir(parents=True, exist_ok=True))
         on_first_rank(comm, lambda: options.check_output(output))
         options.refuse_standard_input(points)
-        parameters = fx.load(model).parameters
+        parameters = (rom := fx.load(model)).parameters
         values, _ = parameters.to_values(options.chosen_points(points, at, parameters).points)
+        given = options.chosen_signals(signals, steps, rom)
+        if rom.is_transient and (given is None or len(values) != 1):
+            raise fx.Error("A model in time is exported at one point, with --signals FILE.")
         problem = load_problem(source, size)
         rom = fx.load(model, problem)
         wanted = ".mtx" if isinstance(problem.space, VectorSpace) else ".pvd"
         if output.suffix != wanted:
             raise fx.Error(f"This kind of problem is exported as {wanted}. Rename the output.")
-        solvers = {"reduced": rom.reconstruct} | ({"full": problem.solve} if full else {})
-        solutions = (
-            {name: solver(parameters.to_points(value[None])) for name, solver in solvers.items()}
-            for value in values
-        )
+        places: Any = [parameters.to_points(value[None]) for value in values]
+        solvers: dict[str, Any] = {"reduced": rom.reconstruct, "full": problem.solve}
+        names, times = ["reduced", "full"][: 1 + full], None
+        if given is not None:
+            [point] = places
+            subjects: list[Any] = [rom, problem]
+            for name, subject in zip(names, subjects, strict=False):
+                solvers[name] = subject.simulate(point, given.times, given.inputs).reconstruct
+            places = times = given.times if steps is None else given.even_times(steps)
+        solutions = ({name: solvers[name](place) for name in names} for place in places)
         if wanted == ".mtx":
             _write_vectors(output, solutions, comm)
         else:
             from fxprecond.problem.forms.paraview import write_fields
 
-            write_fields(output, solutions)
-        print(f"{output}: {len(values)} point(s)")
+            write_fields(output, solutions, times)
+        print(f"{output}: {len(places)} {'point' if given is None else 'time'}(s)")
         return Status.DONE
 
     run_together(work)

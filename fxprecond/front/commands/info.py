@@ -70,4 +70,8 @@ def print_summary(path: Path, rom: "fx.ReducedModel", *, json: bool) -> None:
         "converged": rom.report.converged,
         "report": rom.report,
     }
+    if rom.is_transient:
+        model = options.in_time(rom)
+        facts["inputs"] = model.input_names
+        facts |= {"duration": model.duration, "max_frequency": model.max_frequency}
     print(as_json(facts) if json else f"{path}: {rom}")

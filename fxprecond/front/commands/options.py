@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
@@ -12,6 +12,11 @@ from fxprecond.base.parameters import Parameters
 from fxprecond.base.paths import check_writable
 from fxprecond.front.assignments import parse_assignments
 from fxprecond.front.point_table import Table, read_points
+from fxprecond.front.signal_table import Signals, read_signals
+from fxprecond.model.reduced_model import ReducedModel
+
+if TYPE_CHECKING:  # SciPy's dense algebra is slow to import, and a steady model does without it
+    from fxprecond.model.time.transient_model import TransientModel
 
 Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.", show_default=False)]
 Problem = Annotated[
@@ -49,6 +54,18 @@ Petsc = Annotated[
         help="A PETSc option for a solver in place of MUMPS, such as pc_type=gamg. Repeatable.",
     ),
 ]
+Steps = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Give results at this many equal steps through the signals."),
+]
+SignalFile = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="For a model in time: a CSV file of its inputs' signals."),
+]
+TextFile = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="FILE", help="A file in place of standard output."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Give the result as JSON.")]
 
 
@@ -58,8 +75,24 @@ def chosen_points(path: Path | None, at: Sequence[str] | None, parameters: Param
         return Table(parse_assignments(at, parameters))
     if path is not None and not at:
         return read_points(path, parameters)
+    if not len(parameters) and path is None:
+        return Table({})
     example = ",".join(f"{parameter.name}={parameter.low:g}" for parameter in parameters)
     raise Error(f"Give either a file of points or one such as --at {example}")
+
+
+def in_time(rom: ReducedModel) -> "TransientModel":
+    if not rom.is_transient:
+        raise Error("This model is steady, so it takes no signals. Use 'fxprecond solve'.")
+    return cast("TransientModel", rom)
+
+
+def chosen_signals(path: Path | None, steps: int | None, rom: ReducedModel) -> Signals | None:
+    """The value of ``--signals``."""
+    if path is None and steps is not None:
+        raise Error("--steps divides a file of signals. Give --signals too.")
+    refuse_standard_input(path)
+    return None if path is None else read_signals(path, in_time(rom).input_names)
 
 
 def count_or_points(text: str, parameters: Parameters) -> int | dict[str, Array]:
@@ -73,7 +106,7 @@ def count_or_points(text: str, parameters: Parameters) -> int | dict[str, Array]
 def refuse_standard_input(path: Path | None) -> None:
     """``mpirun`` gives standard input to one rank, and lets the others wait for it."""
     if path == Path("-"):
-        raise Error("Only 'fxprecond solve' reads standard input. Give a file of points.")
+        raise Error("Only 'fxprecond solve' and 'simulate' read standard input. Give a file.")
 
 
 def petsc_options(given: Sequence[str] | None) -> dict[str, str | None] | None:

@@ -35,7 +35,16 @@ def reduce(
     projection: Annotated[
         str, typer.Option(metavar="KIND", help="auto, galerkin or preconditioned.")
     ] = "auto",
-    max_size: Annotated[int, typer.Option(metavar="N", help="The largest basis.")] = 200,
+    duration: Annotated[
+        float | None, typer.Option(metavar="T", help="For a problem in time: the longest run.")
+    ] = None,
+    max_frequency: Annotated[
+        float | None,
+        typer.Option(metavar="F", help="For a problem in time: the signals' highest frequency."),
+    ] = None,
+    max_size: Annotated[
+        int, typer.Option(metavar="N", help="The largest basis; in time, 400.")
+    ] = 200,
     size: options.Size = None,
     training: Annotated[
         str | None,
@@ -72,10 +81,14 @@ def reduce(
     Examples:
       fxprecond reduce plate.py --tol 1e-4 -o plate.npz
       fxprecond reduce opus --output-tol component_rise=0.01
+      fxprecond reduce heat.py --duration 600 --max-frequency 0.1 --tol 1e-3
       fxprecond reduce problem.toml --training points.csv --memory 4GB
       mpirun -n 2 fxprecond reduce opus --tol 1e-2 -o opus.npz
       mpirun -n 2 fxprecond reduce opus --tol 1e-3 -o opus.npz --resume
     """
+
+    def is_given(option: str) -> bool:
+        return getattr(context.get_parameter_source(option), "name", "") != "DEFAULT"
 
     def work(comm: Any) -> Status:
         from fxprecond.reduction.progress_bar import described, is_watched, listening
@@ -89,8 +102,10 @@ def reduce(
         chosen: dict[str, Any] = {} if checks is None else {"checks": checks}
         if output_tol:
             chosen["output_tol"] = parse_tolerances(output_tol)
-        if not output_tol or getattr(context.get_parameter_source("tol"), "name", "") != "DEFAULT":
+        if not output_tol or is_given("tol"):
             chosen["tol"] = tol
+        if is_given("max_size"):
+            chosen["max_size"] = max_size
         problem = load_problem(source, size)
         if training is not None:
             chosen["training"] = options.count_or_points(training, problem.parameters)
@@ -102,7 +117,8 @@ def reduce(
             rom = fx.reduce(
                 problem,
                 projection=projection,
-                max_size=max_size,
+                duration=duration,
+                max_frequency=max_frequency,
                 seed=seed,
                 memory=memory,
                 ranks_per_factor=ranks_per_factor,

@@ -1,29 +1,18 @@
 """``fxprecond solve``."""
 
-import sys
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Annotated
-
 import typer
 
 import fxprecond as fx
-from fxprecond.base.paths import replacing
 from fxprecond.front.commands import options
-from fxprecond.front.console import Status, as_json
-from fxprecond.front.sheet import as_csv
-
-_RESULTS = ("outputs", "output_errors", "error", "relative_error", "outside", "failed")
+from fxprecond.front.console import Status, as_json, write_text
+from fxprecond.front.sheet import RESULTS, as_csv
 
 
 def solve(
     model: options.Model,
     points: options.Points = None,
     at: options.At = None,
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="A file in place of standard output."),
-    ] = None,
+    output: options.TextFile = None,
     json: options.Json = False,
 ) -> None:
     """Give outputs and error estimates at some points, as CSV. It needs no DOLFINx.
@@ -41,20 +30,11 @@ def solve(
     rom = fx.load(model)
     table = options.chosen_points(points, at, rom.parameters)
     answer = rom.solve(table.points)
+    results = {key: getattr(answer, key) for key in RESULTS}
     if json:
         given = {"points": table.points, "other_columns": dict(table.others)}
-        _write([as_json(given | {key: getattr(answer, key) for key in _RESULTS}), "\n"], output)
+        write_text([as_json(given | results), "\n"], output)
     else:
-        _write(as_csv(table, answer), output)
+        write_text(as_csv(table, results), output)
     if answer.failed.any():
         raise typer.Exit(Status.INACCURATE)
-
-
-def _write(pieces: Iterable[str], output: Path | None) -> None:
-    """Write UTF-8, whatever the locale."""
-    if output is None:
-        sys.stdout.buffer.writelines(map(str.encode, pieces))
-        sys.stdout.flush()
-    else:
-        with replacing(output) as file:
-            file.writelines(map(str.encode, pieces))

@@ -7,10 +7,9 @@ import numpy as np
 import typer
 
 import fxprecond as fx
-from fxprecond.base.errors import check_choice
-from fxprecond.base.paths import replacing
 from fxprecond.front.commands import options
 from fxprecond.front.console import Status, as_json, say
+from fxprecond.front.pictures import check_picture, save_picture
 from fxprecond.front.ranks import on_first_rank, run_together
 from fxprecond.front.sources import load_problem
 
@@ -31,6 +30,8 @@ def validate(
     tol: Annotated[
         float | None, typer.Option(metavar="X", help="A tolerance in place of the model's own.")
     ] = None,
+    signals: options.SignalFile = None,
+    steps: options.Steps = None,
     size: options.Size = None,
     seed: options.Seed = 0,
     petsc: options.Petsc = None,
@@ -52,13 +53,19 @@ def validate(
 
     def work(comm: Any) -> Status:
         if plot is not None:
-            on_first_rank(comm, lambda: _check_picture(plot))
+            on_first_rank(comm, lambda: check_picture(plot))
         chosen = options.count_or_points(points, fx.load(model).parameters)
+        drive: dict[str, Any] = {}
+        if given := options.chosen_signals(signals, steps, fx.load(model)):
+            given = given if steps is None else given.refined(steps)
+            drive = {"times": given.times, "inputs": given.inputs}
         problem = load_problem(source, size)
         rom = fx.load(model, problem)
         say(f"Comparing {model} with full solves of {problem.size:,} unknowns")
         solver = options.petsc_options(petsc)
-        result = fx.validate(rom, problem, chosen, tol=tol, seed=seed, petsc_options=solver)
+        result = fx.validate(
+            rom, problem, chosen, tol=tol, seed=seed, petsc_options=solver, **drive
+        )
         under_tol = np.mean(result.relative_error <= result.tol)
         outputs_under_tol = {
             name: np.mean(result.output_errors[name] <= bound)
@@ -73,20 +80,10 @@ def validate(
         if plot is not None:
             worst = np.argmax(result.relative_error)
             point = {name: column[worst] for name, column in result.points.items()}
-            figure = fx.plot.summary(rom, result, solution=rom.reconstruct(point))
-            on_first_rank(comm, lambda: _save(figure, plot))
+            field = None if problem.is_transient else rom.reconstruct(point)
+            figure = fx.plot.summary(rom, result, solution=field)
+            on_first_rank(comm, lambda: save_picture(figure, plot))
         shares = [under_tol if result.tol else 1, *outputs_under_tol.values()]
         return Status.DONE if min(shares) >= _PASS else Status.INACCURATE
 
     run_together(work)
-
-
-def _check_picture(path: Path) -> None:
-    fx.plot  # noqa: B018 (loads Matplotlib, or says what to install)
-    check_choice("the suffix of --plot", path.suffix.lower(), (".png", ".pdf", ".svg"))
-    options.check_output(path)
-
-
-def _save(figure: Any, path: Path) -> None:
-    with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)

@@ -149,11 +149,13 @@ def _named(given: Any, key: str) -> dict[str, Any]:
 def _description(document: dict[str, Any], folder: Path) -> Description:
     in_time = ("time_derivatives", "inputs", "initial")
     optional = ("rhs", "outputs", "product", "title", *_NULL_SPACES, *in_time)
-    table = _table(document, "The file", ("parameters", "operator"), optional)
-    if "rhs" not in table and not table.keys() & in_time:
-        raise Error("The file has no 'rhs'. Add it.")
-    ranges = _named(table["parameters"], "parameters")
-    parameters = Parameters([_parameter(name, given) for name, given in ranges.items()])
+    table = _table(document, "The file", ("operator",), ("parameters", *optional))
+    is_transient = bool(table.keys() & in_time)
+    for key in ("parameters", "rhs"):
+        if key not in table and not is_transient:
+            raise Error(f"The file has no {key!r}. Add it.")
+    ranges = _named(table.get("parameters", {}), "parameters")
+    parameters = Parameters(map(_parameter, ranges, ranges.values()), may_be_empty=is_transient)
 
     def terms(
         given: Any, subject: str, keys: Collection[str] = ("coefficient", *_VECTOR_KEYS)

@@ -37,7 +37,7 @@ from fxprecond.problem.forms.unknowns.dofs import Dofs
 from fxprecond.problem.forms.unknowns.periodic import Periodic
 from fxprecond.problem.forms.unknowns.product import natural_product
 from fxprecond.problem.problem import Problem, require_complex
-from fxprecond.problem.time.variables import InTime
+from fxprecond.problem.time.stand_ins import InTime
 
 type Linear = ufl.Form | Sequence[ufl.Form | None]
 type Bilinear = ufl.Form | Sequence[Sequence[ufl.Form | None]]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_constants
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import collective
@@ -19,8 +20,8 @@ from fxprecond.problem.forms.splitting.parameter_constants import Symbols
 from fxprecond.problem.forms.unknowns.dofs import Dofs
 from fxprecond.problem.forms.unknowns.form_space import FormSpace
 from fxprecond.problem.problem import Problem
+from fxprecond.problem.time.stand_ins import InTime, Variables
 from fxprecond.problem.time.transient_problem import TransientProblem
-from fxprecond.problem.time.variables import InTime, Variables
 
 
 def forms_in_time(
@@ -47,6 +48,12 @@ def forms_in_time(
         }
         fields = in_time.fields()
         named = {key: _names(key, given, parameters) for key, given in (inputs or {}).items()}
+        moving = options["displacement"]
+        if isinstance(moving, ufl.classes.Expr) and set(named) & set(extract_constants(moving)):
+            raise Error(
+                "displacement holds an input, and a mesh that moves during a run would change the "
+                "operator in time. Make that Constant a parameter."
+            )
         names = [n for entries in named.values() for n in entries.flat if isinstance(n, str)]
         variables = Variables.of(Symbols(parameters).parameters if parameters else (), names)
         given = summands(0 if L is None else L, dofs, "L")

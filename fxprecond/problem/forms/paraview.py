@@ -5,7 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from itertools import chain
+from itertools import chain, count
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -24,7 +24,9 @@ _STEM = "fields"
 _INDEXES = {".pvtu": ("Piece", "Source"), ".pvd": ("DataSet", "file")}
 
 
-def write_fields(path: Path, steps: Iterable[Mapping[str, Solution]]) -> None:
+def write_fields(
+    path: Path, steps: Iterable[Mapping[str, Solution]], times: Iterable[float] | None = None
+) -> None:
     """Write named solutions, step by step. A failure leaves no file behind. Collective.
 
     The parts of a mixed solution are ``name_0``, ``name_1`` and so on. Those on a second mesh go
@@ -35,7 +37,8 @@ def write_fields(path: Path, steps: Iterable[Mapping[str, Solution]]) -> None:
     with _staged(path, comm) as folder, ExitStack() as stack:
         files: list[io.VTKFile] = []
         stack.callback(files.clear)  # as it is freed, a VTKFile writes its index once more
-        for time, solutions in enumerate(chain([first], steps)):
+        instants = count() if times is None else times
+        for time, solutions in zip(instants, chain([first], steps), strict=False):
             with in_its_shape(next(iter(solutions.values()))):
                 for index, named in enumerate(_by_mesh(solutions)):
                     if index == len(files):

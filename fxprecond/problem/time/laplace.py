@@ -20,7 +20,7 @@ from fxprecond.base.expressions import Coefficients
 from fxprecond.base.time.timing import Timing
 from fxprecond.problem.outputs import Output
 from fxprecond.problem.problem import Problem
-from fxprecond.problem.time.variables import Variables
+from fxprecond.problem.time.stand_ins import Variables
 
 #: A load that is this small beside the terms that cancel in it is round-off.
 _CANCELLED = 1e-12

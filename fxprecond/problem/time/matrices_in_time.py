@@ -19,8 +19,8 @@ from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameter
 from fxprecond.problem.layout import Layout, pairs_in
 from fxprecond.problem.problem import Problem
+from fxprecond.problem.time.stand_ins import InTime, Variables
 from fxprecond.problem.time.transient_problem import TransientProblem
-from fxprecond.problem.time.variables import InTime, Variables
 
 type Terms = list[tuple[str, Any]]
 

@@ -1,6 +1,7 @@
 """A linear problem in time, as its user sees it."""
 
 import warnings
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields
 from typing import Any, NoReturn, Self
 
@@ -23,7 +24,7 @@ from fxprecond.problem.problem import Problem
 from fxprecond.problem.time.full_run import FullRun
 from fxprecond.problem.time.krylov_run import Equations, krylov_run, poles_for
 from fxprecond.problem.time.laplace import laplace_problem
-from fxprecond.problem.time.variables import Variables
+from fxprecond.problem.time.stand_ins import Variables
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -136,6 +137,10 @@ class TransientProblem(Problem):
         outputs = self.laplace.output_values(free, self.timing.points(value, signals))
         return {name: column[0].real for name, column in outputs.items()}
 
+    def moved(self, point: Points) -> AbstractContextManager[None]:
+        [extended] = self.timing.points(self.value_of(point), np.ones(self.timing.channels))
+        return self.laplace.moved(self.laplace.parameters.to_points(extended[None]))
+
     def solve(self, point: Points, *, petsc_options: Options | None = None) -> NoReturn:
         raise Error(
             "This problem is in time, so it has no one solution: use problem.simulate(point, "
@@ -161,6 +166,15 @@ class TransientProblem(Problem):
         return "\n  ".join([*lines, *self.notes])
 
     # The rest serves the library's own layers. All of it is collective.
+
+    @property
+    def stationary(self) -> Problem:
+        return self.laplace
+
+    @property
+    def coefficients(self) -> list[Coefficients]:
+        """Those that hold only the user's parameters."""
+        return [self.field.coefficients]
 
     def run(
         self, value: Array, times: Array, signals: Array, tol: float, options: Options | None

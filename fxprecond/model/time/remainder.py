@@ -1,0 +1,89 @@
+"""The error that a reduced run leaves, at each instant: ``P(s)`` as a filter on its residual.
+
+The residual is known exactly in time. Its transform is multiplied by the probes' ``Zᴴ P(s)`` and
+transformed back, so no system is solved at any frequency.
+"""
+
+import numpy as np
+import scipy.fft
+
+from fxprecond.base.arrays import Array
+from fxprecond.base.time.integrator import is_even
+from fxprecond.base.time.signals import even_times, resampled
+from fxprecond.base.time.trajectory import Trajectory
+from fxprecond.model.time.dynamics import Dynamics
+
+#: P is fitted at this many frequencies, evenly spaced in their logarithm, and is linear between.
+_NODES = 12
+#: Uneven times are replaced by up to this many times as many even ones.
+_FINER = 4
+#: If more instants than this lie within as many even steps of the start, they get a finer grid.
+_CROWD = 6
+
+
+def remainder(dynamics: Dynamics, run: Trajectory) -> Array:
+    """``testsᴴ P (b − A x)`` in time, ``(times, tests)``: the probes, then the outputs' terms."""
+    times = run.times
+    if is_even(times):
+        return _filtered(dynamics, run)
+    result, count = None, len(times)
+    while True:
+        grid = even_times(times[:count], _FINER * count)
+        signals = resampled(times, run.signals, grid)
+        found = _filtered(dynamics, Trajectory(run.motion, grid, signals, run.steady))
+        found = resampled(grid, found, times[:count])
+        result = found if result is None else np.vstack([found, result[count:]])
+        early = int(np.searchsorted(times, grid[min(_CROWD, len(grid) - 1)]))
+        if not 2 * _CROWD < early < count - 1:
+            return result
+        count = early
+
+
+def _filtered(dynamics: Dynamics, run: Trajectory) -> Array:
+    times, span = run.times, run.times[-1] - run.times[0]
+    step = span / (len(times) - 1)
+    # Before the start, the state and the signals are zero, or else steady. The first sample
+    # stands for that time, and a jump is spread over the first step.
+    columns = [run.states, run.signals.copy()]
+    columns[1][0] *= run.steady
+    for _ in range(len(run.motion.matrices) - 1):
+        columns.append(np.diff(columns[-1], axis=0, prepend=columns[-1][:1]) / step)
+    history = np.hstack(columns)
+
+    # On the line Re s = 1 / span, what wraps round from the padded end has died down.
+    length = scipy.fft.next_fast_len(2 * len(times), real=True)
+    damping = np.exp(-np.linspace(0, 1, len(times)))[:, None]
+    spectrum = scipy.fft.rfft(((history - history[0]) * damping).T, length).T
+    nodes = np.unique(np.rint(np.geomspace(1, len(spectrum), _NODES)).astype(int)) - 1
+    shifts = 1 / span + 2j * np.pi * nodes / (length * step)
+    maps = _residual_maps(dynamics, run, np.append(shifts, 0))
+    filtered = np.empty((len(spectrum), maps.shape[1]), complex)
+    for index, (low, high) in enumerate(zip(nodes[:-1], nodes[1:], strict=True)):
+        some, share = spectrum[low : high + 1], np.linspace(0, 1, high + 1 - low)[:, None]
+        filtered[low : high + 1] = (1 - share) * (some @ maps[index].T)
+        filtered[low : high + 1] += share * (some @ maps[index + 1].T)
+    result = scipy.fft.irfft(filtered.T, length).T[: len(times)] / damping
+    result[0] = 0
+    return result + maps[-1].real @ history[0]
+
+
+def _residual_maps(dynamics: Dynamics, run: Trajectory, shifts: Array) -> Array:
+    """For each s, the map from ``[z, w, w', w'']`` to ``testsᴴ P(s) residual``."""
+    system, timing, size = dynamics.system, dynamics.setting.timing, run.motion.size
+    points = timing.points(dynamics.value, np.ones(timing.channels), shifts)
+    fitted = system.weights(points, system.theta(points))
+    (operator_weights, load_weights), (factors, terms, _, tests) = (
+        dynamics.weights,
+        system.operator.shape,
+    )
+    # (factors, orders, basis, tests), and then the same for the shifts in place of the factors
+    matrices = operator_weights @ system.operator.reshape(factors, terms, -1)
+    matrices = np.tensordot(fitted, matrices, 1).reshape(len(shifts), timing.order + 1, -1, tests)
+    loads = np.tensordot(fitted, system.rhs, 1).transpose(0, 2, 1).reshape(len(shifts) * tests, -1)
+    matrices = matrices[:, :, :size].transpose(1, 0, 3, 2).reshape(-1, len(shifts) * tests, size)
+    loads = loads @ load_weights
+    real, imaginary = (
+        run.motion.residual_map(np.ascontiguousarray(part(matrices)), part(loads))
+        for part in (np.real, np.imag)
+    )
+    return (real + 1j * imaginary).reshape(len(shifts), tests, -1)

@@ -1,0 +1,1 @@
+"""Reducing and validating a problem in time."""
