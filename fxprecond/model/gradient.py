@@ -19,7 +19,7 @@ from fxprecond.model.equations import ReducedSystem
 from fxprecond.model.stacks import solve_stack, times
 from fxprecond.model.weights import _RIDGE, FittedWeights, GivenWeights, pairs
 
-_CHUNK_BYTES = 8_000_000
+_CHUNK_BYTES = 24_000_000
 
 
 def gradient(
@@ -74,8 +74,9 @@ class _Adjoint:
         self._measures = is_corrected * operator[:, :size, tests], is_corrected * rhs[:, tests]
         matrix, load = system.galerkin or (operator[..., tests.stop :], rhs[..., tests.stop :])
         self._equations = np.ascontiguousarray(matrix[:, :size, :size]), load[:, :size]
-        entries = (len(operator) + size + len(counts)) * (len(operator) + size + sum(counts))
-        self.chunk = int(np.clip(_CHUNK_BYTES // (8 * entries), 8, 256))
+        # The largest arrays of one point; those of the weights' fit are seldom larger.
+        entries = (len(operator) + size + sum(counts)) * (size + sum(counts))
+        self.chunk = int(np.clip(_CHUNK_BYTES // (8 * entries + 1), 8, 256))
 
     def __call__(self, values: Array, a: Array) -> Array:
         """The derivatives ``(points, outputs, parameters)``."""
@@ -172,9 +173,10 @@ def _through_fit(fit: FittedWeights, theta: Array, weights: Array, slopes: Array
     normal = scales * normal * scales.mT
     normal[:, *np.diag_indices(fit.factors)] = 1 + _RIDGE
     adjoints = (scales * solve_stack(normal, scales * slopes.conj().mT)).mT
-    residuals = fit.residuals(theta, weights)
-    by_change = np.tensordot(residuals.conj(), terms, (1, 2)).mT  # rᴴ C_k: (points, factors, terms)
-    moved = columns.conj() @ np.tensordot(weights, terms, (1, 1)).mT  # Bᴴ C_k λ
+    # The products with C that follow are (points, factors, terms).
+    residuals = fit.triangle[:, -1] - times(columns.mT, weights)
+    by_change = (residuals.conj() @ terms.mT).transpose(1, 2, 0)  # rᴴ C_k
+    moved = columns.conj() @ (weights @ terms).transpose(1, 2, 0)  # Bᴴ C_k λ
     found = adjoints @ by_change - adjoints.conj() @ moved
     if fit.nonnegative:
         return found
