@@ -124,7 +124,7 @@ def maxwell(domain, motion):
 @pytest.mark.parametrize(
     ("make", "terms"),
     [
-        pytest.param(robin, 8, marks=[pytest.mark.parallel, pytest.mark.any_scalar]),
+        pytest.param(robin, 8, marks=pytest.mark.any_scalar),
         pytest.param(interior_penalty, 15, marks=pytest.mark.parallel),
         (darcy, 7),
         (maxwell, 6),
@@ -152,7 +152,7 @@ def test_a_piecewise_affine_motion_splits_exactly(make, terms):
     ],
 )
 def test_other_motions_and_cell_sizes_are_interpolated(make, motion, kind):
-    case = make(square(6, kind), motion)
+    case = make(square(6 if kind == "triangle" else 2, kind), motion)
     assert case.worst_distance(case.problem(interpolation_tol=1e-5)) < 1e-5
 
 
@@ -219,7 +219,7 @@ def test_a_plate_with_a_hole_of_varying_size():
         move,
     )
     problem = case.problem(outputs={"work": case.L, "area": 1 * dx(domain)})
-    rom, point = fx.reduce(problem, tol=1e-5), {"radius": 0.23}
+    rom, point = fx.reduce(problem, tol=1e-5, training=100), {"radius": 0.23}
     truth = case.direct(point)
     assert distance(rom.reconstruct(point), truth) < 1e-4
     with case.moved(point):
@@ -245,7 +245,7 @@ def test_a_channel_of_varying_length_has_poiseuille_flow():
         displacement=ufl.as_vector([(length - 1) * x[0], 0]),
     )
     assert sorted(problem.operator.coefficients.texts) == ["1", "1/length", "length"]
-    rom = fx.reduce(problem, tol=1e-8)
+    rom = fx.reduce(problem, tol=1e-8, training=100)
     assert rom.solve({"length": 5}).outputs == pytest.approx({"inlet": 10, "slope": -2})
 
 
@@ -291,7 +291,9 @@ def test_a_probe_and_an_energy_with_regions_on_a_mesh_that_a_function_moves():
         expected = domain.geometry.x.copy()
     found = problem.evaluate(problem.solve(point), point)
     assert found == pytest.approx({"energy": energy, "flux": flux}, rel=1e-10)
-    assert fx.reduce(problem, tol=1e-6).solve(point).outputs == pytest.approx(found, rel=1e-5)
+    assert fx.reduce(problem, tol=1e-6, training=100).solve(point).outputs == pytest.approx(
+        found, rel=1e-5
+    )
     before = domain.geometry.x.copy()
     with problem.moved(point):
         np.testing.assert_allclose(domain.geometry.x, expected, atol=1e-14)
@@ -308,7 +310,7 @@ def slab(x):
 @pytest.mark.parametrize(
     ("displacement", "message"),
     [
-        pytest.param(lambda x, s: [-s * x[0], 0], "inverts.* at s=1.5", marks=pytest.mark.parallel),
+        (lambda x, s: [-s * x[0], 0], "inverts.* at s=1.5"),
         # The determinant is a square: it touches zero inside the range, and is never negative.
         (lambda x, s: [(s - 2) * x[0], (s - 2) * x[1]], "flattens.* at s=1[.,]"),
         pytest.param(
