@@ -7,6 +7,7 @@ eigenvectors are used: advection makes them nearly dependent, and rigid motions 
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -19,6 +20,30 @@ _BITS = 32
 _FEW_STEPS = 12
 #: Growth is measured over this many runs' lengths, so that a passing rise does not count.
 _HORIZON = 64
+#: Less growth than this is not measured closely.
+_NEGLIGIBLE = 0.5
+
+
+class Course(NamedTuple):
+    states: Array  # (times, states)
+    leap: Array  # the transition over some part of the run
+    leaps: float  # how many of those make the run
+
+    def growth(self) -> float:
+        """The logarithm of what the least stable mode grows by in the run, or 0 if none does."""
+        power, length, logarithm = self.leap, 1, 0.0
+        while True:
+            norm = float(np.linalg.norm(power))
+            if not math.isfinite(norm):
+                return math.inf
+            if norm == 0 or (logarithm := logarithm + math.log(norm)) <= 0:
+                return 0.0
+            # No mode grows faster than the norm, which ever higher powers bring down to its rate.
+            bound = logarithm * self.leaps / length
+            if length >= _HORIZON * self.leaps or bound < _NEGLIGIBLE:
+                return bound
+            power = power / norm
+            power, length, logarithm = power @ power, 2 * length, 2 * logarithm
 
 
 def is_even(times: Array) -> bool:
@@ -27,14 +52,8 @@ def is_even(times: Array) -> bool:
     return bool(abs(times - np.linspace(times[0], times[-1], len(times))).max() <= slack)
 
 
-def integrate(
-    matrix: Array, drive: Array, times: Array, signals: Array, start: Array
-) -> tuple[Array, float]:
-    """The states ``(times, states)`` from ``start``, under ``signals`` ``(times, inputs)``.
-
-    Also returns the growth of the least stable mode over the run, as a natural logarithm. It is
-    infinite if the exponential overflows.
-    """
+def integrate(matrix: Array, drive: Array, times: Array, signals: Array, start: Array) -> Course:
+    """The states ``(times, states)`` from ``start``, under ``signals`` ``(times, inputs)``."""
     size, inputs = drive.shape
     even = is_even(times)
     steps = np.diff(times)
@@ -51,36 +70,35 @@ def integrate(
     longest = scipy.linalg.expm(generator)
     transition = np.ascontiguousarray(longest[:size, :size].T)
     if even:
-        states = _even(transition, forcing @ longest[:size, size:].T, start)
-    else:
-        states = _uneven(generator, steps / unit, forcing, start)
-    return states, _growth(transition, (times[-1] - times[0]) / unit)
+        return _even(transition, longest[:size, size:].T, forcing, start)
+    return Course(_uneven(generator, steps / unit, forcing, start), transition, steps.sum() / unit)
 
 
-def _even(transition: Array, pushes: Array, start: Array) -> Array:
-    """``z[k + 1] = z[k] @ transition + pushes[k]``, in about √steps stretches side by side.
+def _even(transition: Array, response: Array, forcing: Array, start: Array) -> Course:
+    """``z[k + 1] = z[k] @ transition + forcing[k] @ response``, in about √steps stretches.
 
-    A first pass finds what each stretch adds to its end, which gives the state at each start.
-    That doubles the arithmetic, but does it in products of matrices rather than step by step.
+    The state at the start of each stretch comes first, by leaps. The stretches then advance side
+    by side, in products of matrices rather than of a matrix and a vector.
     """
-    count, size = pushes.shape
-    length = 2 ** round(math.log2(count) / 2)
-    stretches = -(-count // length)
-    states = np.zeros((stretches * length + 1, size))
-    states[0], states[1 : count + 1] = start, pushes
-    table = states[1:].reshape(stretches, length, size).transpose(1, 0, 2)
-    ends = table[0]
-    for push in table[1:]:
-        ends = ends @ transition + push
-    leap = np.linalg.matrix_power(transition, length)
+    count, size = len(forcing), len(start)
+    doublings = round(math.log2(count) / 2)
+    stretches = -(-count // 2**doublings)
+    padded = np.zeros((stretches * 2**doublings, forcing.shape[1]))
+    padded[:count] = forcing
+    leap, echoes = transition, response  # what each step's forcing adds to the end of a stretch
+    for _ in range(doublings):
+        leap, echoes = leap @ leap, np.vstack([echoes @ leap, echoes])
     current = np.empty((stretches, size))
-    current[0] = start
+    current[0], current[1:] = start, padded.reshape(stretches, -1)[:-1] @ echoes
     for index in range(1, stretches):
-        current[index] = current[index - 1] @ leap + ends[index - 1]
-    for push in table:
-        push += current @ transition
-        current = push
-    return states[: count + 1]
+        current[index] += current[index - 1] @ leap
+    states = np.empty((len(padded) + 1, size))
+    states[0] = start
+    np.matmul(padded, response, out=states[1:])
+    for step in states[1:].reshape(stretches, 2**doublings, size).transpose(1, 0, 2):
+        step += current @ transition
+        current = step
+    return Course(states[: count + 1], leap, count / 2**doublings)
 
 
 def _uneven(generator: Array, steps: Array, forcing: Array, start: Array) -> Array:
@@ -121,18 +139,3 @@ def _by_digits(generator: Array) -> Callable[[float], list[Array]]:
         return found
 
     return factors
-
-
-def _growth(transition: Array, steps: float) -> float:
-    """``steps · log(spectral radius)``, by repeated squaring. It is 0 if no mode grows."""
-    power, length, logarithm = transition, 1, 0.0
-    while True:
-        norm = float(np.linalg.norm(power))
-        if not math.isfinite(norm):
-            return math.inf
-        if norm == 0 or (logarithm := logarithm + math.log(norm)) <= 0:
-            return 0.0
-        if length >= _HORIZON * steps:
-            return logarithm * steps / length
-        power = power / norm
-        power, length, logarithm = power @ power, 2 * length, 2 * logarithm

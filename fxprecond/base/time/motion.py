@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from fxprecond.base.arrays import Array
-from fxprecond.base.time.integrator import integrate
+from fxprecond.base.time.integrator import Course, integrate
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,8 @@ class Motion:
     def size(self) -> int:
         return self.matrices.shape[1]
 
-    def states(self, times: Array, signals: Array, *, steady: bool) -> tuple[Array, float]:
-        """z at each time, and its growth, as ``integrate`` gives them.
+    def states(self, times: Array, signals: Array, *, steady: bool) -> Course:
+        """z at each time.
 
         Before the first time, x is zero and so are the signals, or if ``steady`` they have
         always had their first values.
@@ -59,7 +59,7 @@ class Motion:
             start -= self.shift @ signals[0]
         return self.advance(times, signals, start)
 
-    def advance(self, times: Array, signals: Array, start: Array) -> tuple[Array, float]:
+    def advance(self, times: Array, signals: Array, start: Array) -> Course:
         return integrate(self.matrix, self.drive, times, signals, start)
 
     def positions(self, states: Array, signals: Array, *, steady: bool) -> Array:
@@ -76,13 +76,12 @@ class Motion:
             matrices: ``(order + 1, equations, size)``.
             loads: ``(order + 1, equations, channels)``.
         """
-        states, channels = self.drive.shape
-        derivative = np.zeros((self.size, states + len(loads) * channels))
-        derivative[:, : self.size] = np.eye(self.size)
-        derivative[:, states : states + channels] = self.shift[: self.size]
-        total = np.hstack([np.zeros((loads.shape[1], states)), *loads])
-        for matrix in matrices:
-            total = total - matrix @ derivative
-            own, given = derivative[:, :states], derivative[:, states:-channels]
-            derivative = np.hstack([own @ self.matrix, own @ self.drive, given])
-        return total
+        # Horner's rule on z' = F z + G w, from the highest derivative down.
+        on_state = np.zeros((matrices.shape[1], len(self.matrix)))
+        on_state[:, : self.size] = -matrices[-1]
+        on_signals = loads - matrices @ self.shift[: self.size]
+        for order in reversed(range(len(matrices) - 1)):
+            on_signals[order] += on_state @ self.drive
+            on_state = on_state @ self.matrix
+            on_state[:, : self.size] -= matrices[order]
+        return np.hstack([on_state, *on_signals])

@@ -7,6 +7,7 @@ import numpy as np
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
+from fxprecond.base.time.integrator import Course
 from fxprecond.base.time.motion import Motion
 from fxprecond.base.time.signals import real_numbers, resampled
 
@@ -19,18 +20,19 @@ class Trajectory:
     steady: bool
 
     @cached_property
-    def _solved(self) -> tuple[Array, float]:
+    def _solved(self) -> Course:
         with np.errstate(all="ignore"):
             return self.motion.states(self.times, self.signals, steady=self.steady)
 
     @property
     def states(self) -> Array:
-        return self._solved[0]
+        return self._solved.states
 
     @property
     def growth(self) -> float:
         """The logarithm of what its least stable mode grows by, from the first time to the last."""
-        return self._solved[1]
+        with np.errstate(all="ignore"):
+            return self._solved.growth()
 
     @cached_property
     def positions(self) -> Array:
@@ -52,5 +54,5 @@ class Trajectory:
             return self.positions[index], self.signals[index]
         step = np.array([times[index], moment])
         signals = resampled(times, self.signals, step)
-        state = self.motion.advance(step, signals, self.states[index])[0][-1:]
+        state = self.motion.advance(step, signals, self.states[index]).states[-1:]
         return self.motion.positions(state, signals[-1:], steady=True)[0], signals[-1]

@@ -64,6 +64,8 @@ class Dynamics:
 
     def coefficients(self, positions: Array) -> Array:
         """The solution's, from those of its change."""
+        if not len(self.setting.shares):
+            return positions
         return positions + self.setting.start_at(self.value[None], positions.shape[-1])[0]
 
     def points(self, signals: Array) -> Array:

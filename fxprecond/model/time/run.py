@@ -11,16 +11,16 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count
 from fxprecond.base.threads import blas_threads
 from fxprecond.base.time.trajectory import Trajectory
-from fxprecond.model.equations import ReducedSystem, estimate
+from fxprecond.model.contents import Contents
+from fxprecond.model.equations import estimate
 from fxprecond.model.stacks import relative, squares
 from fxprecond.model.time.dynamics import Dynamics
 from fxprecond.model.time.remainder import remainder
-from fxprecond.model.time.setting import Setting
 
-#: An output's unknown error, in units of its typical size.
-_SPREAD = 2.0
+#: Errors in time are smoother than a spare vector, and move an output by this share as much.
+_SPARE_SHARE = 0.5
 #: The least share of the answer's error that the spare vectors are taken to leave.
-_LEAST_LEFT = 0.15
+_LEAST_LEFT = 0.2
 #: The round-off of a run, as a share of its greatest norm.
 _ROUND_OFF = 1e-13
 #: NumPy's and SciPy's, which are both loaded by now.
@@ -48,8 +48,7 @@ class Run:
 
     def __init__(
         self,
-        system: ReducedSystem,
-        setting: Setting,
+        contents: Contents,
         values: Array,
         times: Array,
         signals: Array,
@@ -58,7 +57,9 @@ class Run:
         expand: Callable[[Array, Array], Any] | None,
     ) -> None:
         """``values`` and ``signals`` have a row for each run. ``expand`` makes a full solution."""
-        self.times = times
+        system, setting = contents.system, contents.time
+        assert setting is not None
+        self.times, self._spread = times, contents.spread
         self._system, self._setting, self._values, self._signals = system, setting, values, signals
         self._pick, self._expand = 0 if scalar else slice(None), expand
         self._latest: tuple[int, Dynamics, Trajectory | None] | None = None
@@ -93,7 +94,9 @@ class Run:
             for index in range(len(self._values)):
                 dynamics, run = self._course(index)
                 if run is not None:
-                    for table, row in zip(found, _errors_of(dynamics, run), strict=True):
+                    for table, row in zip(
+                        found, _errors_of(dynamics, run, self._spread), strict=True
+                    ):
                         table[index] = row
         return found
 
@@ -156,7 +159,7 @@ class Run:
         return f"Run({', '.join(parts)})"
 
 
-def _errors_of(dynamics: Dynamics, run: Trajectory) -> _Errors:
+def _errors_of(dynamics: Dynamics, run: Trajectory, spread: Array) -> _Errors:
     """``‖(u_R − u_r) + P (b − A u_R)‖`` at each instant, with u_R the run on all vectors."""
     system, signals = dynamics.system, run.signals
     finer = (system.spare and dynamics.run(system.vectors, run.times, signals)) or run
@@ -173,11 +176,16 @@ def _errors_of(dynamics: Dynamics, run: Trajectory) -> _Errors:
     outputs = dynamics.outputs(signals, coefficients)
     changes = dynamics.outputs(signals, dynamics.coefficients(finer.positions)) - outputs
     corrections = dynamics.by_output(signals, left[:, system.probes :])
-    # The known part of an output's error passes through zero where the error need not. The rest
-    # is taken to move the output as much as the known error does, for its size.
+    # The known part of an output's error passes through zero where the error need not. For its
+    # size, the rest is taken to move the output as the known error does, or as spare vectors do.
     seen = np.linalg.norm(np.hypot(changes, corrections), axis=0)
-    sensitivities = seen / max(float(np.linalg.norm(error)), 1e-300)
+    spare = system.functionals[system.size :].real
+    slopes = dynamics.by_output(np.tile(signals[-1], (len(spare), 1)), spare)
+    sensitivities = np.maximum(
+        seen / max(float(np.linalg.norm(error)), 1e-300),
+        _SPARE_SHARE * np.sqrt(squares(slopes.T) / max(len(spare), 1)),
+    )
     unknown = np.sqrt(squares(sketch) + (_LEAST_LEFT * error) ** 2)
-    bands = abs(changes) + abs(corrections) + _SPREAD * unknown[:, None] * sensitivities
+    bands = abs(changes) + abs(corrections) + unknown[:, None] * spread * sensitivities
     bands += system.interpolation * norms[:, None] + _ROUND_OFF * abs(outputs).max(axis=0)
     return _Errors(error, relative(error, np.full(len(error), norms.max())), bands)

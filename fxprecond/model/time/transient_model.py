@@ -82,8 +82,7 @@ class TransientModel(ReducedModel):
                 )
             values, scalar = np.broadcast_to(values, (len(signals), values.shape[1])), False
         run = Run(
-            self._contents.system,
-            self._setting,
+            self._contents,
             values,
             instants,
             np.broadcast_to(signals, (len(values), *signals.shape[1:])),

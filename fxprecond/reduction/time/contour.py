@@ -10,9 +10,9 @@ from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.problem.time.transient_problem import TransientProblem
 
-#: The contour leaves the band along the real axis, for this many times the band's width. That
-#: resolves the layers that a jump of a signal makes, and adds no resonance.
-_REACH = 30.0
+#: The contour leaves the band in this direction, for this many times the band's width. That
+#: resolves the layers that a jump of a signal makes, and stays clear of further resonances.
+_SLANT, _REACH = np.exp(1j * np.radians(65)), 30.0
 #: The shares of the points: at the band's ends, even within it, even in its logarithm, and beyond.
 _SHARES = (0.1, 0.3, 0.4, 0.2)
 #: The share of the points at s = 0, if runs start from a steady state.
@@ -25,7 +25,7 @@ _BALANCED = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Contour:
-    """``s = 1 / duration + iω`` for ω within the band, and then on to the right.
+    """``s = 1 / duration + iω`` for ω within the band, and then on, away from the axis.
 
     The shift keeps floating and undamped systems regular: over a run, a resonance cannot be told
     from one that is damped that much.
@@ -85,7 +85,8 @@ class Contour:
                 1j * self.top * np.round(place),
                 1j * self.top * place,
                 1j * self.shift * np.expm1(place * np.log1p(self.top / self.shift)),
-                1j * self.top + max(self.top, self.shift) * np.expm1(place * np.log1p(_REACH)),
+                1j * self.top
+                + _SLANT * max(self.top, self.shift) * np.expm1(place * np.log1p(_REACH)),
             ],
         )
         switches = random.choice(self.switches, len(values))

@@ -3,12 +3,10 @@
 import numpy as np
 
 from fxprecond.algebra import blocks
-from fxprecond.algebra.failures import SingularError
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.base.arrays import Array
 from fxprecond.model.stacks import relative, solve_stack, squares
 from fxprecond.problem.problem import Problem
-from fxprecond.problem.time.transient_problem import no_steady_state
 from fxprecond.reduction.basis import orthonormalize
 from fxprecond.reduction.growth import Growth
 from fxprecond.reduction.time.contour import Contour
@@ -98,10 +96,6 @@ class RealGrowth(Growth):
             try:
                 self.solves.direct(some, keep=len(some))
                 solved = dict(pool.apply(pool.factors[held:], loads, converged=True))
-            except SingularError:
-                if (self.contour.problem.timing.parts(some)[2] == 0).any():
-                    raise SingularError(str(no_steady_state())) from None
-                raise
             finally:
                 pool.release(keep=held)
             found += [solved[index] for index in range(len(some))]

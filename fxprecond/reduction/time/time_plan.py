@@ -7,6 +7,7 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import check_same, collective, share_out
+from fxprecond.algebra.failures import SingularError
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
@@ -17,7 +18,7 @@ from fxprecond.model.reduced_model import ReducedModel
 from fxprecond.model.time.dynamics import Dynamics
 from fxprecond.model.time.setting import Setting
 from fxprecond.problem.problem import Problem
-from fxprecond.problem.time.transient_problem import TransientProblem
+from fxprecond.problem.time.transient_problem import TransientProblem, no_steady_state
 from fxprecond.reduction.goal import Goal
 from fxprecond.reduction.opening import begin
 from fxprecond.reduction.plan import Plan
@@ -94,6 +95,12 @@ class TimePlan(Plan):
             if (before.duration, before.max_frequency) != band:
                 lessons = replace(lessons, extra=lessons.extra[:0])
             earlier = replace(earlier, lessons=lessons)
+        elif (timing := self._contour.problem.timing).steady:
+            values, switches, _ = timing.parts(self.goal.training[:1])
+            try:
+                pool.solve(timing.points(values, switches, 0))
+            except SingularError:
+                raise no_steady_state() from None
         growth_type = partial(RealGrowth, self._contour)
         growth, record = begin(self.problem, pool, self.goal, earlier, growth_type)
         assert isinstance(growth, RealGrowth)

@@ -77,7 +77,7 @@ def validate_in_time(
     peaks, relative_estimates = np.empty((2, len(values)))
     outputs = np.empty((3, len(problem.outputs), len(values)))
     for index, (value, given) in enumerate(zip(values, signals, strict=True)):
-        run = Run(system, setting, value[None], instants, given[None], scalar=True, expand=None)
+        run = Run(contents, value[None], instants, given[None], scalar=True, expand=None)
         full, _ = problem.run(value, instants, given, accuracy, petsc_options)
         coefficients, peaks[index] = np.nan_to_num(run.coefficients), 0
         for some, block, points in full.pieces():

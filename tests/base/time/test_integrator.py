@@ -29,25 +29,27 @@ def test_it_is_exact(matrix, times):
     random = np.random.default_rng(1)
     drive, signals = random.normal(size=(6, 2)), random.normal(size=(len(times), 2))
     start = random.normal(size=6)
-    states, growth = integrate(matrix, drive * [1e9, 1e-9], times, signals * [1e-9, 1e9], start)
+    course = integrate(matrix, drive * [1e9, 1e-9], times, signals * [1e-9, 1e9], start)
     wanted = stepped(matrix, drive, times, signals, start)
-    assert abs(states - wanted).max() < 2e-6 * abs(wanted).max()
-    assert growth < 0.5
+    assert abs(course.states - wanted).max() < 2e-6 * abs(wanted).max()
+    assert course.growth() < 0.5
 
 
 def test_a_ramp_has_its_closed_form():
     times = np.linspace(0, 2, 6)
-    states, _ = integrate(-np.eye(1), np.eye(1), times, times[:, None], np.zeros(1))
+    states = integrate(-np.eye(1), np.eye(1), times, times[:, None], np.zeros(1)).states
     assert states[:, 0] == pytest.approx(times - 1 + np.exp(-times), abs=1e-14)
 
 
 def test_growth_is_that_of_the_least_stable_mode_and_not_a_passing_rise():
     def growth(matrix):
         times = np.linspace(0, 10, 50)
-        return integrate(np.array(matrix), np.ones((2, 1)), times, times[:, None], np.zeros(2))[1]
+        return integrate(
+            np.array(matrix), np.ones((2, 1)), times, times[:, None], np.zeros(2)
+        ).growth()
 
     assert growth([[0.3, 1], [0, -5]]) == pytest.approx(3, abs=0.05)
-    assert growth([[-0.1, 1e6], [0, -0.1]]) == 0
+    assert growth([[-0.1, 1e6], [0, -0.1]]) < 0.5
 
 
 def test_signals_are_samples_numbers_or_functions_of_arrays_or_of_numbers():
