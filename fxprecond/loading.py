@@ -2,8 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from fxprecond.base.parameters import Parameters
 from fxprecond.base.paths import FilePath
-from fxprecond.model.layout import read
+from fxprecond.model.layout import opened, read
 from fxprecond.model.reduced_model import ReducedModel
 
 if TYPE_CHECKING:
@@ -16,11 +17,18 @@ def load(path: FilePath, problem: "Problem | None" = None) -> ReducedModel:
     Args:
         path: A file from ``rom.save``.
         problem: The problem that was reduced, on any number of ranks, for ``reconstruct``.
-            Another problem is refused. With it, the call is collective.
+            Another problem is refused. With it, the call is collective, and each rank gets only
+            its own rows of the basis.
     """
     if problem is None:
         return ReducedModel(read(path))
     from fxprecond.reduction.binding import Binding
 
     binding = Binding(problem)
-    return ReducedModel(binding.adopt(lambda: read(path)), binding)
+    return ReducedModel(binding.load(path), binding)
+
+
+def saved_parameters(path: FilePath) -> Parameters:
+    """A saved model's parameters. Its basis, which may be large, is not read."""
+    with opened(path) as (contents, _):
+        return contents.system.theta.parameters

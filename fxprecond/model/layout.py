@@ -1,6 +1,8 @@
 """The layout of a model in a file (see docs/model-file.md)."""
 
-from dataclasses import asdict, fields
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from fxprecond.base.errors import Error, check_choice, check_count
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameter, Parameters
 from fxprecond.base.paths import FilePath, as_path
-from fxprecond.model.archive import Archive, write_archive
+from fxprecond.model.archive import Archive, Piece, Streamed, write_archive
 from fxprecond.model.contents import Contents, Lessons
 from fxprecond.model.equations import Galerkin, ReducedSystem
 from fxprecond.model.quadratics import ReducedQuadratic
@@ -25,7 +27,8 @@ _PLAIN = ("tol", "output_tol", "reason", "projection", "choices", "notes", "doub
 _SYSTEM = "operator rhs functionals constants coupling gram magnitudes interpolation sketched"
 
 
-def write(path: FilePath, contents: Contents) -> None:
+def write(path: FilePath, contents: Contents, basis: Streamed | None = None) -> None:
+    """``basis`` stands in for that of the contents, if it is spread over ranks."""
     system, report, lessons = contents.system, contents.report, contents.lessons
     parameters = system.theta.parameters
     weights, arrays = _weights_entry(system.weights)
@@ -69,9 +72,8 @@ def write(path: FilePath, contents: Contents) -> None:
     }
     if contents.time is not None:
         header["time"], arrays["start"] = contents.time.header, contents.time.start
-    if contents.basis is not None:
-        arrays["basis"] = contents.basis
-    write_archive(path, header, arrays)
+    last = {} if contents.basis is None else {"basis": basis or contents.basis}
+    write_archive(path, header, {**arrays, **last})
 
 
 def _weights_entry(weights: Weights) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -87,29 +89,52 @@ def _weights_entry(weights: Weights) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def read(path: FilePath) -> Contents:
+    with opened(path) as (contents, basis):
+        return replace(contents, basis=basis.whole() if basis else None)
+
+
+@contextmanager
+def opened(path: FilePath) -> Iterator[tuple[Contents, Streamed | None]]:
+    """All but the basis, and the basis as it is yet to be read."""
     try:
         file = as_path(path).open("rb")
     except OSError as error:
         raise Error(f"Cannot open {str(path)!r}: {error.strerror}. Check the path.") from error
+
+    def checked(pieces: Iterator[Piece]) -> Iterator[Piece]:
+        with _as_damage(path):
+            yield from pieces
+
     with file:
-        try:
+        with _as_damage(path):
             archive = Archive(file) if file.read(2) == b"PK" else None
             header: Any = archive.header() if archive else None
             ours = isinstance(header, dict) and header.get("format") == FORMAT
-            if archive and ours and check_count("its version", header["version"]) <= VERSION:
-                return _contents(_upgraded(header), archive)
-        except Exception as error:  # zipfile, json and NumPy raise a dozen kinds between them
-            cause = f"it lacks an entry ({error})" if isinstance(error, KeyError) else error
+            known = ours and check_count("its version", header["version"]) <= VERSION
+        if not (archive and ours):
+            raise Error(f"{str(path)!r} is not a model file. Give one that rom.save has written.")
+        if not known:
             raise Error(
-                f"The model file {str(path)!r} is damaged or incomplete: {str(cause).rstrip('.')}. "
-                "Copy it again, or build the model anew."
-            ) from error
-    if not ours:
-        raise Error(f"{str(path)!r} is not a model file. Give one that rom.save has written.")
-    raise Error(
-        f"The model file {str(path)!r} has format version {header['version']}, and this fxprecond "
-        f"reads up to version {VERSION}. Upgrade fxprecond."
-    )
+                f"The model file {str(path)!r} has format version {header['version']}, and this "
+                f"fxprecond reads up to version {VERSION}. Upgrade fxprecond."
+            )
+        with _as_damage(path):
+            contents = _contents(_upgraded(header), archive)
+            shape = (contents.unknowns, contents.system.vectors)
+            basis = archive.streamed("basis", shape) if header["has_basis"] else None
+        yield contents, basis and replace(basis, pieces=checked(basis.pieces))
+
+
+@contextmanager
+def _as_damage(path: FilePath) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # zipfile, json and NumPy raise a dozen kinds between them
+        cause = f"it lacks an entry ({error})" if isinstance(error, KeyError) else error
+        raise Error(
+            f"The model file {str(path)!r} is damaged or incomplete: {str(cause).rstrip('.')}. "
+            "Copy it again, or build the model anew."
+        ) from error
 
 
 def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
@@ -156,7 +181,7 @@ def _contents(header: dict[str, Any], archive: Archive) -> Contents:
         ),
         unknowns=unknowns,
         fingerprint=archive.array("fingerprint", (None, 3)),
-        basis=archive.array("basis", (unknowns, system.vectors)) if header["has_basis"] else None,
+        basis=None,
         time=Setting.read(header["time"], archive, system) if "time" in header else None,
     )
 

@@ -1,13 +1,15 @@
-"""What ties a model to its problem: the fingerprint, and the basis's way to and from the ranks."""
+"""What ties a model to its problem: the fingerprint, and saving and loading on many ranks."""
 
-from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from fxprecond.algebra import blocks
-from fxprecond.algebra.collective import collective
+from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.random_rows import Stream, random_uniform
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
@@ -15,10 +17,11 @@ from fxprecond.base.parameters import Points
 from fxprecond.base.paths import FilePath
 from fxprecond.model.contents import Contents, Lessons
 from fxprecond.model.equations import ReducedSystem
-from fxprecond.model.layout import write
+from fxprecond.model.layout import opened, write
 from fxprecond.model.reduced_model import ReducedModel, basis_of
 from fxprecond.model.report import Report
 from fxprecond.problem.problem import Problem, checked_problem, require_complex
+from fxprecond.reduction.transfer import redistributed, stream_in, stream_out
 
 
 class Binding:
@@ -34,9 +37,20 @@ class Binding:
         return self.problem.expand(free, value)
 
     def save(self, path: FilePath, contents: Contents) -> None:
-        self.on_first_rank(
-            lambda whole: write(path, replace(contents, basis=whole)), contents.basis
-        )
+        if contents.basis is not None:
+            return stream_out(self.problem, contents.basis, partial(write, path, contents))
+        with collective(self.problem.comm):
+            return write(path, contents) if self.problem.comm.rank == 0 else None
+
+    def load(self, path: FilePath) -> Contents:
+        """A saved model with only this rank's rows of its basis. Refuses another problem's."""
+        comm = self.problem.comm
+        with ExitStack() as stack:
+            with collective(comm):
+                contents, basis = stack.enter_context(opened(path))
+            check_same(comm, "model files", str(basis and (basis.shape, basis.dtype)))
+            self.check(contents, basis.dtype if basis else None)
+            return replace(contents, basis=stream_in(self.problem, basis) if basis else None)
 
     def fingerprint(self) -> Array:
         """Numbers ``(terms, 3)`` that tell this problem from others, whatever the partition.
@@ -57,22 +71,18 @@ class Binding:
         functionals = blocks.total(self.problem.comm, images.T @ np.column_stack([left, other]))
         return np.column_stack([functionals, blocks.column_norms(self.problem.comm, images)])
 
-    def adopt(self, stored: Callable[[], Contents]) -> Contents:
-        """A stored model with only this rank's rows of its basis. Refuses another problem's."""
+    def check(self, contents: Contents, dtype: np.dtype[Any] | None) -> None:
+        """Refuse another problem's model, or a basis of a ``dtype`` that this one cannot hold."""
         fingerprint = self.fingerprint()
         with collective(self.problem.comm):
-            contents = stored()
             if difference := self._difference(contents, fingerprint):
                 raise Error(
                     f"The model was built from another problem: {difference}. Give the same mesh, "
                     "forms and data (and, for spaces other than Lagrange, the same number of "
                     "ranks), or reduce this problem anew."
                 )
-            if contents.basis is None:
-                return contents
-            if np.iscomplexobj(contents.basis) and self.problem.dtype.kind != "c":
+            if dtype is not None and dtype.kind == "c" and self.problem.dtype.kind != "c":
                 require_complex("The model's basis")
-        return replace(contents, basis=contents.basis[self.problem.space.numbering])
 
     def _difference(self, contents: Contents, fingerprint: Array) -> str | None:
         system, theirs = contents.system, contents.fingerprint
@@ -99,25 +109,20 @@ class Binding:
             before, now = (each.unchecked(somewhere) for each in functions)
             if before.shape != now.shape or not np.allclose(before, now, 1e-6, 0, equal_nan=True):
                 return "their coefficient functions differ"
-        if (
-            theirs.shape != fingerprint.shape
-            or (abs(theirs - fingerprint) > 1e-8 * abs(theirs[:, 2:])).any()
-        ):
+        if theirs.shape != fingerprint.shape or self._are_apart(theirs, fingerprint, somewhere):
             return "their matrices or vectors differ"
         return None
 
-    def on_first_rank(self, action: Callable[[Any], None], block: Array | None) -> None:
-        """Call ``action`` on rank 0 with all rows of a block, in the space's own order."""
-        whole = None
-        if block is not None:
-            numbering = blocks.gather(self.problem.comm, self.problem.space.numbering)
-            with collective(self.problem.comm):
-                whole = np.empty((len(numbering), block.shape[1]), block.dtype)
-            for column in range(block.shape[1]):
-                whole[numbering, column] = blocks.gather(self.problem.comm, block[:, column])
-        with collective(self.problem.comm):
-            if self.problem.comm.rank == 0:
-                action(whole)
+    def _are_apart(self, theirs: Array, ours: Array, values: Array) -> bool:
+        """Interpolation amplifies the round-off in single terms, so their sums are compared."""
+        problem, gaps, sizes = self.problem, theirs - ours, abs(theirs[:, 2:])
+        if problem.interpolation_error:
+            outputs = (output.coefficients for output in problem.outputs.values())
+            parts = (problem.operator.coefficients, problem.rhs.coefficients, *outputs)
+            tables = [part.unchecked(values) for part in parts]
+            weights = scipy.linalg.block_diag(1, *tables)
+            gaps, sizes = weights @ gaps[:, :2], abs(weights) @ sizes
+        return bool((abs(gaps) > 1e-8 * sizes).any())
 
 
 def contents_for(rom: ReducedModel, problem: Problem) -> tuple[Contents, Array]:
@@ -125,14 +130,15 @@ def contents_for(rom: ReducedModel, problem: Problem) -> tuple[Contents, Array]:
     if not isinstance(rom, ReducedModel):
         raise Error(f"Expected a model from fx.reduce or fx.load; got {type(rom).__name__}.")
     contents, own, binding = rom._contents, rom._link, Binding(problem)
-    whole = [contents.basis]
-    if isinstance(own, Binding):
-        if own.problem is binding.problem:
-            return contents, basis_of(contents)
-        own.on_first_rank(whole.append, contents.basis)  # it is spread as another problem's rows
-        whole = own.problem.comm.bcast(whole[-1:])
-    adopted = binding.adopt(lambda: replace(contents, basis=whole[0]))
-    return adopted, basis_of(adopted)
+    if isinstance(own, Binding) and own.problem is binding.problem:
+        return contents, basis_of(contents)
+    basis = contents.basis
+    binding.check(contents, None if basis is None else basis.dtype)
+    if basis is not None and isinstance(own, Binding):
+        contents = replace(contents, basis=redistributed(basis, own.problem, binding.problem))
+    elif basis is not None:
+        contents = replace(contents, basis=basis[binding.problem.space.numbering])
+    return contents, basis_of(contents)
 
 
 def make_model(

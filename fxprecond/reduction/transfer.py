@@ -1,0 +1,86 @@
+"""A basis's way between the ranks and a file, through rank 0, which holds one piece at a time.
+
+Only rank 0 touches the file. It announces each piece, and the end, so that the others never wait
+for a piece that a full disk or a damaged file has kept from coming. All is collective.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from fxprecond.algebra import blocks
+from fxprecond.algebra.collective import collective
+from fxprecond.base.arrays import Array
+from fxprecond.model.archive import Piece, Streamed
+from fxprecond.problem.problem import Problem
+
+
+def _whole_column(problem: Problem, numbering: Array, owned: Array) -> Array:
+    """On rank 0, a column in the space's own order. ``numbering`` is the gathered one."""
+    whole = np.empty((len(numbering), 1), owned.dtype)
+    whole[numbering, 0] = blocks.gather(problem.comm, owned)
+    return whole
+
+
+def stream_out(problem: Problem, block: Array, consume: Callable[[Streamed], None]) -> None:
+    """Call ``consume`` on rank 0 with the columns of a block."""
+    comm = problem.comm
+    numbering = blocks.gather(comm, problem.space.numbering)
+
+    def next_column(column: int | None = None) -> Piece | None:
+        if (column := comm.bcast(column)) is None:
+            return None
+        return Piece(0, column, _whole_column(problem, numbering, block[:, column]))
+
+    def pieces() -> Iterator[Piece]:
+        yield from filter(None, map(next_column, range(block.shape[1])))
+
+    with collective(comm):
+        if comm.rank == 0:
+            try:
+                consume(Streamed((problem.size, block.shape[1]), block.dtype, pieces()))
+            finally:
+                next_column(None)
+        else:
+            while next_column():
+                pass
+
+
+def stream_in(problem: Problem, stored: Streamed) -> Array:
+    """This rank's rows of a matrix in the space's own order. Only rank 0 takes its pieces."""
+    comm, order = problem.comm, np.argsort(problem.space.numbering)
+    wanted = comm.gather(problem.space.numbering[order]) or []
+    with collective(comm):
+        block = np.empty((len(order), stored.shape[1]), stored.dtype, order="F")
+
+    def share(piece: Piece, numbers: Array) -> Piece:
+        first, end = np.searchsorted(numbers, [piece.row, piece.row + len(piece.entries)])
+        return Piece(first, piece.column, piece.entries[numbers[first:end] - piece.row])
+
+    def deliver(shares: list[Piece] | list[None] | None = None) -> bool:
+        if (mine := comm.scatter(shares)) is not None:
+            row, column, entries = mine
+            block[order[row : row + len(entries)], column : column + entries.shape[1]] = entries
+        return mine is not None
+
+    with collective(comm):
+        if comm.rank == 0:
+            try:
+                for piece in stored.pieces:
+                    deliver([share(piece, numbers) for numbers in wanted])
+            finally:
+                deliver([None] * comm.size)
+        else:
+            while deliver():
+                pass
+    return block
+
+
+def redistributed(block: Array, source: Problem, target: Problem) -> Array:
+    """A block of ``source``'s rows, as ``target``'s. Their ranks and partitions may differ."""
+    numbering = blocks.gather(source.comm, source.space.numbering)
+    result = np.empty((len(target.space.numbering), block.shape[1]), block.dtype, order="F")
+    for column, owned in enumerate(block.T):
+        whole = source.comm.bcast(_whole_column(source, numbering, owned))
+        result[:, column] = whole[target.space.numbering, 0]
+    return result
