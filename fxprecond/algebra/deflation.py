@@ -86,7 +86,8 @@ class Deflated:
         given, wanted = self._matrix.createVecs()
         solution, rest = blocks.zeros(*load.shape), load.astype(blocks.SCALAR)
         direction = rest.copy()
-        squares, lengths = [self._dot(rest, rest)], []
+        squares = [self._dot(rest, rest)]
+        lengths: list[float] = []
         try:
             while squares[-1] > _RESIDUAL**2:
                 if len(lengths) == most_steps:

@@ -167,12 +167,12 @@ class Norm:
             identity = blocks.from_owned_rows(self._comm, rows)
             self._held.callback(identity.destroy)
             shift = Coefficients(["1", "shift"], Parameters([Parameter("shift", 0, 1)]))
-            iterative = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}
             self._pool = FactorPool(
                 AffineMatrix(shift, (self._scaled, identity)),
                 memory=like.budget,
                 ranks_per_factor=like.ranks_per_factor,
-                petsc_options=None if is_direct(like.options) else iterative,
+                petsc_options=None if is_direct(like.options) else {"pc_type": "gamg"},
+                lean=True,
             )
             self._held.callback(self._pool.destroy)
         return self._pool

@@ -21,7 +21,7 @@ from fxprecond.algebra.workbench import Job, Outcome, Workbench
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count
 
-#: The default budget is half of the memory. One factorization may take this many times that.
+#: The default budget is half of the memory. All that we hold may take this many times that.
 _STRETCH = 1.5
 
 
@@ -62,6 +62,7 @@ class FactorPool:
         worth_iterating: Whether a factorization costs more than a solve by iteration. It is a
             forecast until the first ``solve``.
         notes: Sentences for the report: what was chosen, and why.
+        reserved: The bytes that the caller holds, which it sets.
     """
 
     def __init__(
@@ -89,8 +90,9 @@ class FactorPool:
         self._methods, self._advice = dict(strategy.methods), strategy.advice
         self.exact = list(self._methods) == [Method.DOUBLE]
         self.ranks_per_factor = strategy.group_size
-        self.notes, self.worth_iterating = list(strategy.notes), strategy.dear
+        self.notes, self.worth_iterating = list(strategy.notes), strategy.dear or self.multigrid
         self.factors: list[Factor] = []
+        self.reserved, self._matrix_bytes = 0.0, matrix.bytes
         self.factor_bytes = self.factor_work = self.apply_work = 0.0
         self.product_work = work.PRODUCT * self.comm.allreduce(matrix.pattern.nnz)
         self._owned = matrix.pattern.shape[0]
@@ -121,10 +123,13 @@ class FactorPool:
         """Whether new ``P_i`` are multigrid's."""
         return next(iter(self._methods)) is Method.MULTIGRID
 
-    def reserve(self, held: float) -> None:
-        """Take bytes that the caller holds out of the budget. A negative count gives them back."""
-        self.budget -= held
-        self._ceiling -= held
+    @property
+    def room(self) -> float:
+        """The bytes for factors and what is kept with them, beside the operator and ``reserved``.
+
+        The default budget is for them alone, as long as everything stays under the ceiling.
+        """
+        return min(self.budget, self._ceiling - self._matrix_bytes - self.reserved)
 
     def solve(
         self,
@@ -193,7 +198,8 @@ class FactorPool:
 
     def _affordable(self) -> list[Method]:
         """The present method, and those to fall back on that fit beside the kept factors."""
-        free = (self._ceiling - sum(factor.bytes for factor in self.factors)) / self.groups
+        held = self._matrix_bytes + self.reserved + sum(factor.bytes for factor in self.factors)
+        free = (self._ceiling - held) / self.groups
         first, *others = self._methods
         return [first, *(method for method in others if self._methods[method].bytes <= free)]
 
@@ -210,7 +216,7 @@ class FactorPool:
         cost = work.Cost(*np.max([astuple(done.cost) for done in outcomes], axis=0).tolist())
         self.factor_bytes = max(self.factor_bytes, cost.bytes)
         self.factor_work, self.apply_work = cost.making, cost.applying
-        self.worth_iterating = work.worth_iterating(cost, self.product_work)
+        self.worth_iterating = self.multigrid or work.worth_iterating(cost, self.product_work)
         unread, self._unread = self._unread.difference(*(done.read for done in outcomes)), set()
         if unread:
             self.notes.append(

@@ -8,6 +8,7 @@ from fxprecond.algebra.norm import Norm
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.base.arrays import Array
 from fxprecond.model.equations import ReducedSystem, spare_for
+from fxprecond.model.weights import FittedWeights
 from fxprecond.problem.problem import Problem
 from fxprecond.reduction.basis import orthonormalize
 from fxprecond.reduction.full_solves import FullSolves
@@ -25,7 +26,7 @@ class Growth:
 
     def __init__(self, problem: Problem, pool: FactorPool, seed: int, *, galerkin: bool) -> None:
         self.problem, self.pool = problem, pool
-        self.solves = FullSolves(problem, pool)
+        self.solves = FullSolves(problem, pool, self)
         #: The points of the basis's vectors, and of the factors.
         self.snapshots = self.factors = np.empty((0, len(problem.parameters)))
         with Norm(problem.product, problem.space.numbering, like=pool) as norm:
@@ -62,9 +63,8 @@ class Growth:
 
     @property
     def _free_bytes(self) -> float:
-        """The budget, less the basis and its like, and the factors that are at work."""
-        pool = self.pool
-        return pool.budget - self._terms.bytes_of_basis - pool.groups * pool.factor_bytes
+        """The pool's room, less the factors that are at work."""
+        return self.pool.room - self.pool.groups * self.pool.factor_bytes
 
     @property
     def room(self) -> int:
@@ -115,6 +115,25 @@ class Growth:
             self.pool.solve(some, keep=len(some))
             self._take_in(some)
 
+    def fit(self) -> FittedWeights:
+        """The least-squares problem of the weights."""
+        weights = self.system().weights
+        assert isinstance(weights, FittedWeights)
+        return weights
+
+    def hold(self, value: Array) -> bool:
+        """Add a factor for the snapshots in hand to iterate on, if the pool can then hold all."""
+        count = len(self.factors)
+        if not len(self.pool.factors) == count < self._fitting(count + 1):
+            return False
+        self.add_factors(value)
+        return len(self.factors) > count
+
+    def _fitting(self, factors: int) -> int:
+        """How many factors the pool can hold in a model with this many."""
+        free = self._free_bytes - factors * self._terms.bytes_per_factor
+        return max(int(free / max(self.pool.factor_bytes, 1)), 1)
+
     def _take_in(self, values: Array) -> None:
         """The factors that the pool has just kept."""
         held = len(self.pool.factors) - len(values)
@@ -127,11 +146,10 @@ class Growth:
 
     def _fit_memory(self) -> None:
         """The basis grows, and with it what each factor needs."""
+        self.pool.reserved = self._terms.bytes_of_basis + self.solves.bytes
         self.drop_factors(len(self.factors) + min(self.room, 0))
         if self.is_galerkin:
-            free = self._free_bytes - len(self.factors) * self._terms.bytes_per_factor
-            fitting = max(int(free / max(self.pool.factor_bytes, 1)), 1)
-            self.pool.release(keep=fitting if self.solves.iterates else 0)
+            self.pool.release(keep=min(self._fitting(len(self.factors)), self.solves.most_held))
 
     def drop_factors(self, keep: int) -> None:
         """Forget all but the first ``keep``."""
