@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-from fxprecond.base.parameters import Parameters
 from fxprecond.base.paths import FilePath
 from fxprecond.model.layout import opened, read
 from fxprecond.model.reduced_model import ReducedModel
@@ -28,7 +27,7 @@ def load(path: FilePath, problem: "Problem | None" = None) -> ReducedModel:
     return ReducedModel(binding.load(path), binding)
 
 
-def saved_parameters(path: FilePath) -> Parameters:
-    """A saved model's parameters. Its basis, which may be large, is not read."""
+def load_without_basis(path: FilePath) -> ReducedModel:
+    """A saved model that only answers queries. Its basis, which may be large, is not read."""
     with opened(path) as (contents, _):
-        return contents.system.theta.parameters
+        return ReducedModel(contents)
