@@ -1,6 +1,6 @@
 """OPUS in time: two components that take turns, under any duty cycle.
 
-    mpirun -n 2 python demos/opus_duty_cycle.py [--size 10] [--output output]
+    mpirun -n 2 python demos/opus_duty_cycle.py [--size 10] [--tol 1e-2] [--output output]
 
 The temperature of the circuit board of demos/opus.py now solves
 
@@ -24,6 +24,7 @@ from fxprecond.problems import opus
 
 parser = argparse.ArgumentParser(description="Reduce OPUS in time, and run duty cycles.")
 parser.add_argument("--size", type=int, default=10, help="cells to a centimetre of the board")
+parser.add_argument("--tol", type=float, default=1e-2, help="the relative error to reach")
 parser.add_argument("--output", type=Path, default=Path("output"), help="a folder for the results")
 arguments = parser.parse_args()
 arguments.output.mkdir(parents=True, exist_ok=True)
@@ -39,7 +40,7 @@ def say(text):
 
 problem = opus.build(arguments.size, in_time=True)
 say(problem)
-rom = fx.reduce(problem, tol=1e-2, duration=1000, max_frequency=0.1)
+rom = fx.reduce(problem, arguments.tol, duration=1000, max_frequency=0.1)
 rom.save(arguments.output / "opus_in_time.npz")
 say(rom)
 
@@ -63,7 +64,7 @@ say(f"Its greatest error: {error:.2g} K, estimated {band:.2g} K")
 
 # How long may its turn be, if it must stay under 350 K? A row of samples is a run.
 
-turns = np.arange(1, 141)
+turns = np.arange(20, 141, 2)
 began = time.perf_counter()
 runs = rom.simulate(point, times, duty_cycle(turns[:, None]))
 peaks = opus.AMBIENT + runs.outputs["component_rise"].max(axis=1)

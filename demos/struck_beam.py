@@ -59,7 +59,7 @@ problem = fx.from_forms(
 )
 rom = fx.reduce(problem, tol=1e-4, duration=0.1, max_frequency=3000)
 
-# The blow is 500 N for 1 ms. Every rank answers for all the samples: they take a second.
+# The blow is 500 N for 1 ms. Every rank answers for all the samples: they take seconds.
 
 times = np.linspace(0, 0.1, 2001)
 blow = {"force": 500 * np.sin(np.pi * times / 1e-3) * (times < 1e-3)}
@@ -73,7 +73,7 @@ poles = np.linalg.eigvals(rom.state_space(point).A)
 if comm.rank == 0:
     print(rom)
     print("peak swing, 5% to 95%: {:.3f} to {:.3f} mm".format(*np.quantile(peaks, [0.05, 0.95])))
-    print(f"share that still swings 0.1 mm after 80 ms: {np.mean(late > 0.1):.2f}")
+    print(f"share that still swings 0.5 mm after 80 ms: {np.mean(late > 0.5):.2f}")
     print(f"first natural frequency of one beam: {abs(poles).min() / (2 * np.pi):.2f} Hz")
     error = abs(run.outputs["tip"] - full.outputs["tip"]).max()
     print(f"its greatest error: {error:.1e} mm, estimated {run.output_errors['tip'].max():.1e} mm")

@@ -38,7 +38,7 @@ def time_series(run: Any, name: str, *, full: Any = None, ax: Axes | None = None
 def bode(response: Any, name: str, input: str | None = None, *, ax: Axes | None = None) -> Axes:
     """An output's gain and phase from ``rom.frequency_response``, for one input or for each.
 
-    Returns the axes of the gain. Those of the phase are under them.
+    Returns the axes of the gain. Those of the phase take the lower third of their place.
     """
     if not hasattr(response, "frequencies"):
         raise fx.Error(f"Expected a rom.frequency_response; got {type(response).__name__}.")
@@ -46,7 +46,12 @@ def bode(response: Any, name: str, input: str | None = None, *, ax: Axes | None 
     if input is not None:
         check_choice("input", input, response.outputs[name])
     ax, frequencies = given_or_new(ax), np.atleast_1d(response.frequencies)
-    lower = ax.inset_axes((0, -0.55, 1, 0.5), sharex=ax)
+    if (place := ax.get_subplotspec()) is None:
+        lower = ax.inset_axes((0, -0.55, 1, 0.5), sharex=ax)
+    else:
+        halves = place.subgridspec(2, 1, height_ratios=(2, 1))
+        ax.set_subplotspec(halves[0])
+        lower = ax.figure.add_subplot(halves[1], sharex=ax)
     order = np.argsort(frequencies)[(frequencies <= 0).sum() :]
     for index, source in enumerate([input] if input else response.outputs[name]):
         values, errors = (

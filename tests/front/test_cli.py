@@ -34,7 +34,9 @@ def rows_of(text):
     return list(csv.DictReader(io.StringIO(text)))
 
 
-@pytest.mark.parametrize("command", ["", "reduce", "solve", "validate", "info", "export", "doctor"])
+@pytest.mark.parametrize(
+    "command", ["", "reduce", "solve", "simulate", "validate", "info", "export", "doctor"]
+)
 def test_help_has_examples(cli, command):
     assert f"fxprecond {command}" in cli(*command.split(), "--help").out.split("Examples:")[1]
 

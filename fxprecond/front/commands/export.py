@@ -14,6 +14,7 @@ from fxprecond.front.commands import options
 from fxprecond.front.console import Status
 from fxprecond.front.ranks import on_first_rank, run_together
 from fxprecond.front.sources import load_problem
+from fxprecond.loading import load_without_basis
 
 type _Solutions = Iterator[dict[str, Any]]
 
@@ -60,7 +61,7 @@ def export(
         on_first_rank(comm, lambda: output.parent.mkdir(parents=True, exist_ok=True))
         on_first_rank(comm, lambda: options.check_output(output))
         options.refuse_standard_input(points)
-        parameters = (rom := fx.load(model)).parameters
+        parameters = (rom := load_without_basis(model)).parameters
         values, _ = parameters.to_values(options.chosen_points(points, at, parameters).points)
         given = options.chosen_signals(signals, steps, rom)
         if rom.is_transient and (given is None or len(values) != 1):

@@ -13,6 +13,7 @@ from fxprecond.front.pictures import check_picture, save_picture
 from fxprecond.front.point_table import Table
 from fxprecond.front.sheet import RESULTS, as_csv
 from fxprecond.front.signal_table import Signals, read_signals
+from fxprecond.loading import load_without_basis
 
 _MOST_ROWS = 20_000_000
 
@@ -51,7 +52,7 @@ def simulate(
         options.check_output(output, model, signals, points)
     if plot is not None:
         check_picture(plot)
-    rom = options.in_time(fx.load(model))
+    rom = options.in_time(load_without_basis(model))
     table = options.chosen_points(points, at, rom.parameters)
     given = read_signals(signals, rom.input_names)
     given = given if steps is None else given.refined(steps)

@@ -12,6 +12,7 @@ from fxprecond.front.console import Status, as_json, say
 from fxprecond.front.pictures import check_picture, save_picture
 from fxprecond.front.ranks import on_first_rank, run_together
 from fxprecond.front.sources import load_problem
+from fxprecond.loading import load_without_basis
 
 #: A model passes if at least this fraction of the true errors is under the tolerance.
 _PASS = 0.95
@@ -54,9 +55,9 @@ def validate(
     def work(comm: Any) -> Status:
         if plot is not None:
             on_first_rank(comm, lambda: check_picture(plot))
-        chosen = options.count_or_points(points, fx.load(model).parameters)
+        chosen = options.count_or_points(points, (rom := load_without_basis(model)).parameters)
         drive: dict[str, Any] = {}
-        if given := options.chosen_signals(signals, steps, fx.load(model)):
+        if given := options.chosen_signals(signals, steps, rom):
             given = given if steps is None else given.refined(steps)
             drive = {"times": given.times, "inputs": given.inputs}
         problem = load_problem(source, size)
