@@ -3,10 +3,22 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
 _SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@cache
+def known_libraries() -> ThreadpoolController:
+    """The libraries that were loaded at the first call, or the last ``watch_new_libraries``."""
+    return ThreadpoolController()
+
+
+def watch_new_libraries() -> None:
+    """Call this after an import that may bring a BLAS of its own."""
+    known_libraries.cache_clear()
 
 
 @contextmanager

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.threads import blas_threads
@@ -18,7 +17,6 @@ from fxprecond.model.weights import GivenWeights
 _MOST_KEPT = 2**22
 #: The least share of the answer's error that the spare vectors are taken to leave.
 _LEAST_LEFT = 0.1
-_NUMPY_BLAS = ThreadpoolController()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,7 +100,7 @@ def output_errors(system: ReducedSystem, spread: Array, solved: Solved) -> Array
 def answer(system: ReducedSystem, spread: Array, values: Array, *, scalar: bool = False) -> Answer:
     """Solve at these points."""
     keep = len(values) * system.size <= _MOST_KEPT
-    with blas_threads(_NUMPY_BLAS), np.errstate(invalid="ignore"):
+    with blas_threads(system.libraries), np.errstate(invalid="ignore"):
         pieces = [
             (s.error, s.norm, s.outputs, s.corrections, output_errors(system, spread, s))
             + (s.coefficients if keep else np.empty(0),)
@@ -138,7 +136,7 @@ def answer(system: ReducedSystem, spread: Array, values: Array, *, scalar: bool 
 
 
 def _coefficients(system: ReducedSystem, values: Array) -> Array:
-    with blas_threads(_NUMPY_BLAS):
+    with blas_threads(system.libraries):
         solved = system.solve(values)
         return np.vstack(
             [np.where(s.error[:, None] < np.inf, s.coefficients, np.nan) for s in solved]

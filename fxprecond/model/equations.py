@@ -6,11 +6,14 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
+from fxprecond.base.threads import known_libraries
+from fxprecond.model.nested import Nested, solve_nested, suits_cholesky
 from fxprecond.model.quadratics import ReducedQuadratic
-from fxprecond.model.stacks import relative, solve_nested, squares, times
+from fxprecond.model.stacks import relative, squares, times
 from fxprecond.model.weights import Weights, pairs
 
 #: Points are taken in chunks whose reduced matrices fill about this many bytes.
@@ -158,6 +161,16 @@ class ReducedSystem:
         )
 
     @cached_property
+    def _by_cholesky(self) -> bool:
+        return self.galerkin is not None and suits_cholesky(self.galerkin.operator)
+
+    @property
+    def libraries(self) -> ThreadpoolController:
+        """Every BLAS that ``solve`` will call."""
+        self._by_cholesky  # noqa: B018 (it loads SciPy's)
+        return known_libraries()
+
+    @cached_property
     def _signs(self) -> Array:
         """±1 with no pattern that a basis could share, and with no random numbers to store."""
         return np.sign(np.sin(np.arange(1.0, self.vectors + 1) ** 2))
@@ -178,7 +191,7 @@ class ReducedSystem:
         weights = self.weights(values, theta)
         mixes = pairs(weights, theta), pairs(weights, phi)
         tested = mixes if self.galerkin is None else (theta, phi)
-        coefficients, finer, lowering, round_off = self._project(*tested)
+        (coefficients, finer, _, changes), round_off = self._project(*tested)
 
         measures = (mixes[0] @ self._flat[2]).reshape(count, self.vectors, self._measures)
         step = finer.copy()
@@ -205,8 +218,6 @@ class ReducedSystem:
             )
             gradient = only[:, None] * gradient[:, None]
             gradients, slopes = gradients + gradient, slopes + gradient
-        changes = gradients[..., size:] - gradients[..., :size] @ lowering
-        lengths = self.spare + np.einsum("pij,pij->p", lowering.conj(), lowering).real
         return Solved(
             theta=theta,
             gamma=gamma,
@@ -223,12 +234,12 @@ class ReducedSystem:
             outputs=outputs,
             corrections=shares * (residuals + both[:, 1])[:, probes:] @ self._owners,
             refinements=refinements,
-            sensitivities=np.sqrt(squares(changes) / np.maximum(lengths, 1)[:, None]),
+            sensitivities=np.sqrt(squares(changes(gradients)) / max(self.spare, 1)),
             slopes=np.sqrt(squares(slopes)),
         )
 
-    def _project(self, matrix_mix: Array, load_mix: Array) -> tuple[Array, Array, Array, Array]:
-        """The coarse and the fine solution, ``solve_nested``'s columns, and the round-off.
+    def _project(self, matrix_mix: Array, load_mix: Array) -> tuple[Nested, Array]:
+        """The solutions, and their round-off.
 
         Entry (i, j) of the matrix is in doubt by about ``eps √(N_i N_j)``, with N the magnitudes.
         One more load, of that shape, tells what the inverse makes of it.
@@ -241,9 +252,8 @@ class ReducedSystem:
         columns = columns.reshape(len(loads), self.vectors + 2, self.vectors)
         doubts = np.sqrt(abs(matrix_mix) @ self.magnitudes)
         columns[:, -2], columns[:, -1] = loads, doubts * self._signs
-        coarse, fine, lowering = solve_nested(columns.mT, self.size)
-        round_off = _ROUND_OFF * np.sqrt(squares(fine[..., 1]) * squares(doubts * fine[..., 0]))
-        return coarse[..., 0], fine[..., 0], lowering, round_off
+        nested = solve_nested(columns, self.size, by_cholesky=self._by_cholesky)
+        return nested, _ROUND_OFF * np.sqrt(squares(nested.other) * squares(doubts * nested.fine))
 
     def _by_output(self, shares: Array, rows: Array) -> Array:
         """Sum the rows of the outputs' terms to ``(points, outputs, basis)``."""

@@ -29,20 +29,3 @@ def solve_stack(matrices: Array, loads: Array) -> Array:
             return np.full(loads.shape, np.nan, np.result_type(matrices, loads))
         halves = zip(np.array_split(matrices, 2), np.array_split(loads, 2), strict=True)
         return np.concatenate([solve_stack(*half) for half in halves])
-
-
-def solve_nested(equations: Array, size: int) -> tuple[Array, Array, Array]:
-    """Solve the leading ``size`` equations of ``[M | loads]``, and all of them, by one elimination.
-
-    Returns the two solutions, and the columns ``X`` by which a unit of each later unknown lowers
-    the leading ones.
-    """
-    whole = equations.shape[1]
-    spare = whole - size
-    upper = solve_stack(equations[:, :size, :size], equations[:, :size, size:])
-    lowering, leading = upper[..., :spare], upper[..., spare:]
-    if not spare:
-        return leading, leading, lowering
-    schur = equations[:, size:, size:] - equations[:, size:, :size] @ upper
-    later = solve_stack(schur[..., :spare], schur[..., spare:])
-    return leading, np.concatenate([leading - lowering @ later, later], axis=1), lowering

@@ -20,9 +20,9 @@ HELPS = 0.1
 DEAR_LOSS = 4.0
 #: An estimate that is out by this factor at one of twenty points is out by 2 at one in a hundred.
 POOR = 1.6
-#: An output's unknown error, in units of its typical size, unless a check finds more: the 95%
-#: point of a normal law.
-SPREAD = 2.0
+#: An output's unknown error, in units of its typical size, unless a check finds more: three
+#: standard deviations, as that size is itself a guess.
+SPREAD = 3.0
 #: Checks that a model may fail in a row, and rounds of factors that may fail to help.
 PATIENCE = 4
 #: The basis sizes at which the projection and its factors are reviewed: each half as large again.

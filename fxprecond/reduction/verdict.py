@@ -12,7 +12,7 @@ from fxprecond.model.stacks import relative
 from fxprecond.reduction.gauge import Reading
 from fxprecond.reduction.goal import Goal
 from fxprecond.reduction.growth import Growth
-from fxprecond.reduction.tuning import POOR, RIM_SLACK, SPREAD
+from fxprecond.reduction.tuning import FLAW, POOR, RIM_SLACK, SPREAD
 from fxprecond.reduction.validation import compare
 
 
@@ -33,7 +33,9 @@ def judge(
     """Solve in full at these points: ``random`` ones, and then some on the rim. Collective."""
     names, basis = list(system.outputs), growth.basis[:, : system.vectors]
     result = compare(growth.solves, system, np.zeros(len(names)), basis, values, goal.tol)
-    errors, effectivity = result.relative_error, result.effectivity
+    # In time, a scale can exceed the norm.
+    errors = np.minimum(result.relative_error, relative(result.error, reading.scales))
+    effectivity = result.effectivity
     slack = np.where(np.arange(len(values)) < random, 1, RIM_SLACK)
     over = relative(result.error, reading.scales) > goal.tol * slack
     for name, tol in goal.output_tol.items():
@@ -61,7 +63,6 @@ def judge(
         missed=over & real,
         misjudged=counts & ~((effectivity >= 1 / POOR) & (effectivity <= POOR)),
         underestimates=np.nan_to_num(1 / np.maximum(effectivity, 1e-300), nan=1),
-        # The largest of 20 ratios covers 95% of points, and the known part's sign covers half of
-        # the rest.
-        spread=ratios.max(axis=0, initial=SPREAD),
+        # The largest of 20 ratios covers 95% of points on average, so it needs a margin.
+        spread=(FLAW * ratios).max(axis=0, initial=SPREAD),
     )
