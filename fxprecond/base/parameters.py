@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -139,6 +139,11 @@ class Parameters:
 
     def to_values(self, points: Points) -> tuple[Array, bool]:
         """The values of the user's points, and whether they were plain numbers."""
+        if type(points) is dict and len(points) == len(self.names):
+            # A single query's time goes mostly into NumPy's calls, and this takes one.
+            numbers: list[Any] = [points.get(name) for name in self.names]
+            if all(isinstance(each, float) for each in numbers) and math.isfinite(sum(numbers)):
+                return np.array([numbers]), True
         if not hasattr(points, "keys"):
             raise Error(
                 "Points are a mapping from parameter name to a number or a 1-D array, such as "

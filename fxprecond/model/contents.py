@@ -22,7 +22,7 @@ class Lessons:
     strictness: float = 1.0  # divides the flaws that are allowed of P
     margin: float = 1.0  # divides the tolerances
     singular: int = 0  # how often the operator was singular at the ends of the ranges
-    stalled: bool = False  # whether the last snapshots brought only round-off
+    stalled: int = 0  # steps in a row whose snapshots brought only round-off
     settled: bool = False  # whether the projection is chosen for good
 
 

@@ -22,6 +22,8 @@ _CHUNK_BYTES = 3_000_000
 _ROUND_OFF = 0.1 * np.finfo(float).eps
 #: A solution with this much round-off comes from a system that is singular to working precision.
 _SINGULAR = 0.01
+#: A sum that is this small beside its terms is zero.
+_CANCELLED = 1e-13
 
 
 def spare_for(size: int) -> int:
@@ -112,9 +114,10 @@ class ReducedSystem:
         """The tests that are no equations."""
         return self.operator.shape[3] - (self.vectors if self.galerkin is None else 0)
 
-    def truncated(self, size: int) -> Self:
+    def truncated(self, size: int, spare: int | None = None) -> Self:
         """The system that answers with the first ``size`` vectors."""
-        kept = size if self.sketched is None else min(size + spare_for(size), self.vectors)
+        spare = spare_for(size) if spare is None else spare
+        kept = size if self.sketched is None else min(size + spare, self.vectors)
         tests = self._measures + (kept if self.galerkin is None else 0)
         galerkin = self.galerkin and Galerkin(
             self.galerkin.operator[:, :kept, :kept].copy(), self.galerkin.rhs[:, :kept].copy()
@@ -161,6 +164,10 @@ class ReducedSystem:
         )
 
     @cached_property
+    def _load_sizes(self) -> Array:
+        return np.sqrt(squares(self._flat[3][:, : self.probes]))
+
+    @cached_property
     def _by_cholesky(self) -> bool:
         return self.galerkin is not None and suits_cholesky(self.galerkin.operator)
 
@@ -190,6 +197,13 @@ class ReducedSystem:
         theta, phi, gamma = table[:, :terms], table[:, terms:lifts], table[:, lifts:ends]
         weights = self.weights(values, theta)
         mixes = pairs(weights, theta), pairs(weights, phi)
+        measured = mixes[1] @ self._flat[3]
+        if phi.shape[1] > 1:
+            # Where the load's terms cancel, the solution is zero, and not their round-off.
+            terms_sizes = abs(mixes[1]) @ self._load_sizes
+            is_loaded = (squares(measured[:, :probes]) > (_CANCELLED * terms_sizes) ** 2)[:, None]
+            phi, measured = phi * is_loaded, measured * is_loaded
+            mixes = mixes[0], mixes[1] * is_loaded
         tested = mixes if self.galerkin is None else (theta, phi)
         (coefficients, finer, _, changes), round_off = self._project(*tested)
 
@@ -197,7 +211,7 @@ class ReducedSystem:
         step = finer.copy()
         step[:, :size] -= coefficients
         both = np.stack([finer, step], axis=1) @ measures
-        residuals = mixes[1] @ self._flat[3] - both[:, 0]
+        residuals = measured - both[:, 0]
         remainder = residuals[:, :probes]
         sketched = 0 * remainder if self.sketched is None else step @ self.sketched
         error = estimate(step, sketched, remainder, round_off)

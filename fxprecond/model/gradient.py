@@ -13,8 +13,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.derivatives import pull_back
 from fxprecond.base.errors import AccuracyWarning, Error
 from fxprecond.base.expressions import Coefficients
-from fxprecond.base.threads import blas_threads
-from fxprecond.model.answer import _NUMPY_BLAS
+from fxprecond.base.threads import blas_threads, known_libraries
 from fxprecond.model.equations import ReducedSystem
 from fxprecond.model.stacks import solve_stack, times
 from fxprecond.model.weights import _RIDGE, FittedWeights, GivenWeights, pairs
@@ -36,7 +35,7 @@ def gradient(
     if not system.outputs:
         return {}
     adjoint = _Adjoint(system)
-    with blas_threads(_NUMPY_BLAS), np.errstate(all="ignore"):
+    with blas_threads(known_libraries()), np.errstate(all="ignore"):
         starts = range(0, max(len(values), 1), adjoint.chunk)
         chunks = (slice(start, start + adjoint.chunk) for start in starts)
         table = np.concatenate([adjoint(values[some], coefficients[some]) for some in chunks])

@@ -87,6 +87,8 @@ class FittedWeights:
         # Several times quicker than a QR factorization at each point. The digits that it loses
         # are in directions that hardly change P.
         matrices, moments = self.normal_equations(theta)
+        if self.factors == 1:
+            return moments / np.where(matrices[:, 0].real > 0, matrices[:, 0].real, np.inf)
         diagonal = matrices.reshape(len(theta), self.factors**2)[:, :: self.factors + 1]
         scales = np.where(diagonal.real > 0, diagonal.real, np.inf) ** -0.5
         matrices *= scales[:, :, None] * scales[:, None, :]

@@ -1,5 +1,6 @@
 """Which factors earn their cost, judged by the errors that spare vectors show."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -8,10 +9,16 @@ import numpy as np
 from fxprecond.algebra.failures import SingularError
 from fxprecond.base.arrays import Array
 from fxprecond.inverse.greedy import companions, worst
+from fxprecond.model.equations import ReducedSystem
 from fxprecond.model.weights import FittedWeights
 from fxprecond.reduction.gauge import Reading
 from fxprecond.reduction.training import Training
-from fxprecond.reduction.tuning import FLAW, HELPS, PATIENCE
+from fxprecond.reduction.tuning import FLAW, HELPS, LEAST_SPARE, PATIENCE
+
+
+def _summary(flaws: Array) -> float:
+    """The mean of the worst 2%."""
+    return float(np.sort(np.append(flaws, 0))[-(len(flaws) // 50 + 1) :].mean())
 
 
 class FactorPolicy:
@@ -37,27 +44,38 @@ class FactorPolicy:
             enough = max(np.quantile(reading.tails[: self.typical], 0.9), self.negligible)
             flaws = np.maximum(flaws, reading.gaps / np.maximum(reading.tails, enough))
         flaws = np.log(np.minimum(flaws, 1e3))
-        flaws[self.typical :] /= 2  # few queries come to the rim
+        flaws[self.training.on_rim[self._some]] /= 2  # few queries come to the rim
         return flaws
 
-    def top_up(self, strictness: float) -> float:
+    def top_up(self, strictness: float, patience: int = PATIENCE) -> float:
         """Factorize where P is worst, while that helps. Returns the flaw that is left."""
         growth, flaws = self.growth, self._flaws()
         goal = np.log(FLAW) / strictness
-
-        def summary() -> float:
-            return float(np.sort(flaws)[-(len(flaws) // 50 + 1) :].mean())
-
-        best, kept, idle = summary(), len(growth.factors), 0
-        while best > goal and idle < PATIENCE and growth.room > 0 and not self.interrupted():
+        best, kept, idle = _summary(flaws), len(growth.factors), 0
+        while best > goal and idle < patience and growth.room > 0 and not self.interrupted():
             idle += 1
             with suppress(SingularError):  # as it may be on the rim
                 growth.add_factors(self._next_points(flaws, goal))
             flaws = self._flaws()
-            if summary() < max((1 - HELPS) * best, goal):
-                best, kept, idle = summary(), len(growth.factors), 0
+            if _summary(flaws) < max((1 - HELPS) * best, goal):
+                best, kept, idle = _summary(flaws), len(growth.factors), 0
         growth.drop_factors(kept)
         return float(np.exp(best))
+
+    def with_fewest_spare(self, system: ReducedSystem) -> ReducedSystem:
+        """Without the spare vectors that hardly change the estimate, as each slows every query."""
+        some = self._some[: self.typical]
+        whole = self.training.read(system, some)
+        counts = ~whole.limited & (whole.estimates > 0) & (whole.estimates < np.inf)
+
+        def is_enough(spare: int) -> bool:
+            fewer = self.training.read(system.truncated(system.size, spare), some)
+            changes = np.maximum(fewer.estimates[counts], 1e-300) / whole.estimates[counts]
+            return _summary(abs(np.log(changes)) + np.log(whole.flaws[counts])) <= np.log(FLAW)
+
+        counts_to_try = range(min(LEAST_SPARE, system.spare), system.spare, system.spare // 8 + 1)
+        place = bisect_left(counts_to_try, True, key=is_enough)
+        return system.truncated(system.size, [*counts_to_try, system.spare][place])
 
     def _next_points(self, flaws: Array, goal: float) -> Array:
         """The worst point, and others that a factor there is not likely to mend."""

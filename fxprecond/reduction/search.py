@@ -52,9 +52,13 @@ class Search:
         return self.growth.agreed(time.monotonic() - self._began)
 
     @property
+    def _is_exhausted(self) -> bool:
+        return self.record.lessons.stalled >= PATIENCE
+
+    @property
     def _room(self) -> int:
         most = self.goal.max_size + spare_for(self.goal.max_size)
-        return 0 if self.record.lessons.stalled else most - self.growth.vectors
+        return 0 if self._is_exhausted else most - self.growth.vectors
 
     @property
     def _policy(self) -> FactorPolicy:
@@ -116,27 +120,25 @@ class Search:
             if not training.on_rim[some[places[0]]]:
                 self.record.amend(error=float(errors[0]))
         training.remember(some, reading, some[places])
-        self.record.learn(stalled=growth.vectors == before)
-        is_due = any(before < size <= growth.vectors for size in REVIEWS)
+        idle = self.record.lessons.stalled + 1 if len(places) else PATIENCE
+        self.record.learn(stalled=idle if growth.vectors == before else 0)
         if not growth.is_galerkin:
-            if is_due:
-                self._policy.top_up(0.25)  # a rough P is enough to steer by
-        elif is_due or failed.mean() > 0.5:
+            # With a poor P, this projection errs where the basis is good, and misleads the greedy.
+            self._policy.top_up(1, patience=1)
+        elif any(before < size <= growth.vectors for size in REVIEWS) or failed.mean() > 0.5:
             self._changes_projection(final=False)
 
     def _changes_projection(self, *, final: bool) -> bool:
         changed = reconsider(self._policy, final=final)
         if changed:
-            self.record.learn(stalled=False)
+            self.record.learn(stalled=0)
         return changed
 
     def _settle(self) -> str | None:
         """Take the smallest answer that passes at all training points, and return the reason to
         stop. If there is none, add snapshots."""
         growth, training = self.growth, self.training
-        most = min(
-            growth.vectors if self.record.lessons.stalled else growth.size, self.goal.max_size
-        )
+        most = min(growth.vectors if self._is_exhausted else growth.size, self.goal.max_size)
         size, hard = (
             min(self.record.least_size, most) if self.goal.tol else most,
             training.hardest(),
@@ -159,6 +161,14 @@ class Search:
         if not reading.passes and self._room > 0:
             self._add_snapshots(training.all, reading)
             return None
+        training.note_worst(training.all, reading)
+        if not growth.is_galerkin and not reading.passes:
+            # No more vectors can come, but the worst points may yet be the projection's fault.
+            factors, self.flaw = len(growth.factors), self._policy.top_up(1)
+            if len(growth.factors) > factors:
+                return None
+        if not self.record.lessons.failures:
+            self.system = self._policy.with_fewest_spare(self.system)
         # Steps that only gathered spare vectors are no part of the answer's history.
         earlier = [step for step in self.record.history[:-1] if step.size <= size]
         self.record.history = [*earlier, self._step(training.all, reading)]
@@ -177,7 +187,7 @@ class Search:
         if missed.mean() <= MISSES:
             return False
         self.training.add(fresh[missed])
-        self.record.learn(stalled=False)
+        self.record.learn(stalled=0)
         return True
 
     def _check(self, reason: str) -> str | None:
@@ -219,7 +229,7 @@ class Search:
         margin = max(FLAW * lessons.margin, under[missed].max()) if missed.any() else lessons.margin
         self.record.learn(
             failures=lessons.failures + 1,
-            stalled=False,
+            stalled=0,
             strictness=lessons.strictness * (2 if helped.any() else 1),
             margin=float(min(margin, 1e4)) if (missed & ~helped).any() else lessons.margin,
         )

@@ -55,6 +55,7 @@ class Training:
         self.values = np.vstack(parts)
         self.on_rim = np.repeat([False, True, False], list(map(len, parts)))
         self.all = np.arange(len(self.values))
+        self._worst = self.all[:0]
         stale = lessons.stale[: len(self.values)]
         self.record.learn(stale=np.append(stale, np.full(len(self.values) - len(stale), _UNSEEN)))
 
@@ -96,7 +97,9 @@ class Training:
         reading = self.read(system, first)
         worst = np.sort(reading.need[reading.need < np.inf])[-self.growth.batch :]
         rest = np.setdiff1d(np.flatnonzero(stale >= worst.min(initial=_UNSEEN)), first)
-        return np.append(first, rest), reading + self.read(system, rest)
+        some, reading = np.append(first, rest), reading + self.read(system, rest)
+        self.note_worst(some, reading)
+        return some, reading
 
     def remember(self, some: Array, reading: Reading, solved: Array) -> None:
         """Keep what was read, for later sweeps, and which points have been solved at."""
@@ -104,6 +107,10 @@ class Training:
         stale[some] = np.where(stale[some] == _SPENT, _SPENT, np.minimum(reading.need, _UNSEEN))
         stale[solved] = _SPENT
         self.record.learn(stale=stale)
+
+    def note_worst(self, some: Array, reading: Reading) -> None:
+        """The worst points join the sample, since a few hundred random ones seldom hold them."""
+        self._worst = some[ranking(np.where(reading.limited, 0, reading.excess))[: SAMPLE // 16]]
 
     def hardest(self) -> Array:
         """Where a smaller answer is most likely to fail."""
@@ -113,11 +120,12 @@ class Training:
         )
 
     def sample(self) -> tuple[Array, int]:
-        """Points that stand for all: random ones, and then some on the rim; and the first count."""
+        """Points that stand for all: random ones, then the worst and the rim's; and the first count."""
         given, rim = len(self.goal.training), np.flatnonzero(self.on_rim)
         added = self.all[given + len(rim) :][-SAMPLE // 4 :]
         typical = np.append(self.all[: min(given, SAMPLE)], added)
-        return np.append(typical, rim[:: 2 * len(rim) // SAMPLE + 1]), len(typical)
+        others = np.union1d(rim[:: 2 * len(rim) // SAMPLE + 1], self._worst)
+        return np.append(typical, np.setdiff1d(others, typical)), len(typical)
 
     def check_points(self, reading: Reading) -> tuple[Array, int]:
         """Random points, then the rim's worst in this reading of all; and the first count."""

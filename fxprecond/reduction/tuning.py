@@ -29,3 +29,5 @@ PATIENCE = 4
 REVIEWS = tuple(round(12 * 1.5**step) for step in range(12))
 #: A projection is judged only once the best error in the basis is under this.
 RESOLVED = 0.05
+#: Spare vectors are never cut to fewer: the outputs' unknown errors are a mean over them.
+LEAST_SPARE = 8

@@ -41,6 +41,7 @@ def judge(
     for name, tol in goal.output_tol.items():
         over |= ~(result.output_errors[name] <= tol * slack)
     real = ~reading.limited | (effectivity < 1 / POOR)
+    real &= reading.scales > 0
     real &= np.maximum(errors, result.relative_estimate) > 1e-12
     counts = real & (np.maximum(reading.excess, reading.excess / effectivity) > 1e-3)
     rated = effectivity[:random][(counts & np.isfinite(effectivity))[:random]]
