@@ -16,7 +16,7 @@ from fxprecond.base.expressions import Coefficients
 from fxprecond.base.threads import blas_threads, known_libraries
 from fxprecond.model.equations import ReducedSystem
 from fxprecond.model.stacks import solve_stack, times
-from fxprecond.model.weights import _RIDGE, FittedWeights, GivenWeights, pairs
+from fxprecond.model.weights import RIDGE, FittedWeights, GivenWeights, pairs
 
 _CHUNK_BYTES = 24_000_000
 
@@ -161,7 +161,7 @@ def _through_fit(fit: FittedWeights, theta: Array, weights: Array, slopes: Array
     With ``B = Σ θ_k C_k``, ``r = t − B λ`` and D the diagonal of ``Bᴴ B``, the weights have
     ``(Bᴴ B + ridge D) dλ = dBᴴ r − Bᴴ dB λ − ridge dD λ``. Those held at zero stay there.
     """
-    terms = fit._columns  # C: (terms, factors, rows)
+    terms = fit.term_columns  # C: (terms, factors, rows)
     columns = np.tensordot(theta, terms, 1)
     normal = columns.conj() @ columns.mT
     sizes = normal.diagonal(axis1=1, axis2=2).real
@@ -170,7 +170,7 @@ def _through_fit(fit: FittedWeights, theta: Array, weights: Array, slopes: Array
         normal, slopes = normal.real, slopes.real
     scales = np.where(is_free, sizes, np.inf)[:, :, None] ** -0.5
     normal = scales * normal * scales.mT
-    normal[:, *np.diag_indices(fit.factors)] = 1 + _RIDGE
+    normal[:, *np.diag_indices(fit.factors)] = 1 + RIDGE
     adjoints = (scales * solve_stack(normal, scales * slopes.conj().mT)).mT
     # The products with C that follow are (points, factors, terms).
     residuals = fit.triangle[:, -1] - times(columns.mT, weights)
@@ -180,4 +180,4 @@ def _through_fit(fit: FittedWeights, theta: Array, weights: Array, slopes: Array
     if fit.nonnegative:
         return found
     grown = (columns.conj().swapaxes(0, 1) @ terms.transpose(1, 2, 0)).swapaxes(0, 1)
-    return found - 2 * _RIDGE * (adjoints.conj() * weights[:, None]).real @ grown
+    return found - 2 * RIDGE * (adjoints.conj() * weights[:, None]).real @ grown

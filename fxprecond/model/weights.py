@@ -11,7 +11,7 @@ from fxprecond.base.expressions import Coefficients
 from fxprecond.model.stacks import solve_stack
 
 #: Added to the unit diagonal of the normal equations, so that dependent factors do no harm.
-_RIDGE = 1e-12
+RIDGE = 1e-12
 
 
 class Weights(Protocol):
@@ -53,7 +53,7 @@ class FittedWeights:
         return cls(np.linalg.qr(columns.T, mode="r"), len(terms), nonnegative)
 
     @cached_property
-    def _columns(self) -> Array:
+    def term_columns(self) -> Array:
         """``(terms, factors, rows)``."""
         by_factor = self.triangle[:, :-1].T.reshape(self.factors, -1, len(self.triangle))
         return np.ascontiguousarray(by_factor.transpose(1, 0, 2))
@@ -61,8 +61,8 @@ class FittedWeights:
     @cached_property
     def _normal(self) -> tuple[Array, Array]:
         """The affine terms of the paper's M, ``(terms², factors²)``, and S."""
-        gram = np.tensordot(self._columns.conj(), self._columns, (2, 2)).transpose(0, 2, 1, 3)
-        return gram.reshape(-1, self.factors**2), self._columns.conj() @ self.triangle[:, -1]
+        gram = np.tensordot(self.term_columns.conj(), self.term_columns, (2, 2)).transpose(0, 2, 1, 3)
+        return gram.reshape(-1, self.factors**2), self.term_columns.conj() @ self.triangle[:, -1]
 
     def normal_equations(self, theta: Array) -> tuple[Array, Array]:
         """``M(ξ)`` as ``(points, factors, factors)`` and ``S(ξ)`` as ``(points, factors)``."""
@@ -72,7 +72,7 @@ class FittedWeights:
 
     def compressed(self, theta: Array) -> Array:
         """Triangles ``[B | c]``, ``(points, rows, factors + 1)``, with residual ``‖c − B λ‖``."""
-        columns = np.tensordot(theta, self._columns, 1)
+        columns = np.tensordot(theta, self.term_columns, 1)
         target = np.broadcast_to(self.triangle[:, -1], (len(theta), 1, len(self.triangle)))
         return np.linalg.qr(np.concatenate([columns, target], axis=1).transpose(0, 2, 1), mode="r")
 
@@ -92,7 +92,7 @@ class FittedWeights:
         diagonal = matrices.reshape(len(theta), self.factors**2)[:, :: self.factors + 1]
         scales = np.where(diagonal.real > 0, diagonal.real, np.inf) ** -0.5
         matrices *= scales[:, :, None] * scales[:, None, :]
-        diagonal[:] = 1 + _RIDGE
+        diagonal[:] = 1 + RIDGE
         return scales * solve_each(matrices, scales * moments)
 
 

@@ -32,6 +32,8 @@ def model_of(search: Search, reason: str) -> ReducedModel:
     """The model as it stands. Collective."""
     growth, goal, system, record = search.growth, search.goal, search.system, search.record
     problem = growth.problem
+    if reason == "tolerance" and not system.spare and _penalty_rows(growth):
+        reason = "round-off"  # such a norm cannot tell one solution from another
     projection = "galerkin" if growth.is_galerkin else "preconditioned"
     report = Report(
         tol=goal.tol,

@@ -13,7 +13,7 @@ from fxprecond.model.equations import ReducedSystem
 from fxprecond.model.weights import FittedWeights
 from fxprecond.reduction.gauge import Reading
 from fxprecond.reduction.training import Training
-from fxprecond.reduction.tuning import FLAW, HELPS, LEAST_SPARE, PATIENCE
+from fxprecond.reduction.tuning import FLAW, HELPS, LEAST_SPARE, MOST_FACTORS, PATIENCE
 
 
 def _summary(flaws: Array) -> float:
@@ -35,6 +35,12 @@ class FactorPolicy:
         """The model as it stands, at the sample. The first ``typical`` points are random."""
         return self.training.read(self.growth.system(), self._some)
 
+    @property
+    def _room(self) -> int:
+        """Memory bounds the factors. So does the basis's size, as both slow the queries."""
+        growth = self.growth
+        return min(growth.room, min(2 * growth.vectors, MOST_FACTORS) - len(growth.factors))
+
     def _flaws(self) -> Array:
         """At each point, the logarithm of what P costs the estimate, or the projection."""
         reading = self.read()
@@ -51,8 +57,10 @@ class FactorPolicy:
         """Factorize where P is worst, while that helps. Returns the flaw that is left."""
         growth, flaws = self.growth, self._flaws()
         goal = np.log(FLAW) / strictness
+        if growth.solves.iterates:  # factors are dear
+            goal, patience = 2 * goal, (patience + 1) // 2
         best, kept, idle = _summary(flaws), len(growth.factors), 0
-        while best > goal and idle < patience and growth.room > 0 and not self.interrupted():
+        while best > goal and idle < patience and self._room > 0 and not self.interrupted():
             idle += 1
             with suppress(SingularError):  # as it may be on the rim
                 growth.add_factors(self._next_points(flaws, goal))
@@ -73,7 +81,9 @@ class FactorPolicy:
             changes = np.maximum(fewer.estimates[counts], 1e-300) / whole.estimates[counts]
             return _summary(abs(np.log(changes)) + np.log(whole.flaws[counts])) <= np.log(FLAW)
 
-        counts_to_try = range(min(LEAST_SPARE, system.spare), system.spare, system.spare // 8 + 1)
+        counts_to_try = range(
+            min(LEAST_SPARE, MOST_FACTORS, system.spare), system.spare, system.spare // 8 + 1
+        )
         place = bisect_left(counts_to_try, True, key=is_enough)
         return system.truncated(system.size, [*counts_to_try, system.spare][place])
 
@@ -86,5 +96,7 @@ class FactorPolicy:
         theta = growth.problem.operator.coefficients(self.sample)
         misfits = fit.residuals(theta, fit(self.sample, theta))
         misfits *= (flaws / np.maximum(np.linalg.norm(misfits, axis=1), 1e-300))[:, None]
-        chosen = companions(worst(flaws), misfits, len(growth.factors) // 4 + 1, goal / 2)
+        chosen = companions(
+            worst(flaws), misfits, min(len(growth.factors) // 4 + 1, self._room), goal / 2
+        )
         return self.sample[growth.agreed(chosen)]

@@ -68,7 +68,7 @@ class Gauge:
                 for s in system.solve(goal.training[:32])
             ]
         )
-        if len(sample) > 1 and growth.vectors > 1:
+        if len(sample) > 1:
             self._mean = sample.mean(axis=0)
             self._varying = np.median(self._distances(sample))
 

@@ -13,7 +13,7 @@ from fxprecond.reduction.tuning import SAMPLE
 #: and 2 times. The first step is short so that the basis learns the singular mode to round-off:
 #: the model is then singular where the operator is, and says so.
 _INSETS = (0, 1e-6, 1e-3)
-#: A linear range from near zero is also sampled over this many decades below its top.
+#: A linear range from zero is also sampled over this many decades below its top.
 _DECADES = 3
 
 
@@ -46,7 +46,7 @@ def _faces(problem: Problem, faces: int, seed: int) -> Array:
     for index, each in enumerate(problem.parameters):
         near, far = sorted([abs(each.low), abs(each.high)])
         if each.scale == "linear" and each.low * each.high >= 0 and far > 30 * near:
-            least = max(near, far / 10**_DECADES)
+            least = near or far / 10**_DECADES
             low = np.copysign(least * (far / least) ** depth[:, index], each.low + each.high)
             spread = (low - each.low) / (each.high - each.low)
             ends[:, index] = np.where(abs(side[:, index] - 0.5) < 0.25, spread, ends[:, index])

@@ -120,7 +120,7 @@ class Training:
         )
 
     def sample(self) -> tuple[Array, int]:
-        """Points that stand for all: random ones, then the worst and the rim's; and the first count."""
+        """Points that stand for all, and how many are random. The worst and the rim's follow."""
         given, rim = len(self.goal.training), np.flatnonzero(self.on_rim)
         added = self.all[given + len(rim) :][-SAMPLE // 4 :]
         typical = np.append(self.all[: min(given, SAMPLE)], added)

@@ -20,9 +20,9 @@ HELPS = 0.1
 DEAR_LOSS = 4.0
 #: An estimate that is out by this factor at one of twenty points is out by 2 at one in a hundred.
 POOR = 1.6
-#: An output's unknown error, in units of its typical size, unless a check finds more: three
-#: standard deviations, as that size is itself a guess.
-SPREAD = 3.0
+#: An output's unknown error, in units of its typical size, unless a check finds more: the 99%
+#: point of a normal law, as that size is itself a guess.
+SPREAD = 2.5
 #: Checks that a model may fail in a row, and rounds of factors that may fail to help.
 PATIENCE = 4
 #: The basis sizes at which the projection and its factors are reviewed: each half as large again.
@@ -31,3 +31,5 @@ REVIEWS = tuple(round(12 * 1.5**step) for step in range(12))
 RESOLVED = 0.05
 #: Spare vectors are never cut to fewer: the outputs' unknown errors are a mean over them.
 LEAST_SPARE = 8
+#: Past this many factors, their weights alone cost a query more than all else.
+MOST_FACTORS = 64

@@ -64,6 +64,7 @@ def judge(
         missed=over & real,
         misjudged=counts & ~((effectivity >= 1 / POOR) & (effectivity <= POOR)),
         underestimates=np.nan_to_num(1 / np.maximum(effectivity, 1e-300), nan=1),
-        # The largest of 20 ratios covers 95% of points on average, so it needs a margin.
-        spread=(FLAW * ratios).max(axis=0, initial=SPREAD),
+        # The second largest of 20 ratios covers 90% of points, and the known part's sign half of
+        # the rest. The largest is too often an outlier.
+        spread=np.maximum(FLAW * np.quantile(ratios, 0.95, axis=0), SPREAD),
     )

@@ -17,9 +17,9 @@ def assert_trustworthy(problem, **options):
     assert rom.report.converged
     assert np.mean((result.effectivity >= 0.5) & (result.effectivity <= 2)) >= 0.99
     assert result.effectivity.min() >= 0.2
-    assert np.mean(result.relative_error <= rom.report.tol) >= 0.95
+    assert np.mean(result.relative_error <= rom.report.tol) >= 0.99
     for name, errors in result.output_errors.items():
-        assert np.mean(errors <= result.output_estimates[name]) >= 0.85
+        assert np.mean(errors <= result.output_estimates[name]) >= 0.95
     return result
 
 

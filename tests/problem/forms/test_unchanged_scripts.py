@@ -170,7 +170,7 @@ def test_periodic_homogenization_of_a_laminate():
             fx.Periodic(on_side(1, 1), lambda x: (x[0], x[1] - 1)),
         ],
         parameters={
-            E: fx.Regions(tags, {1: fx.Parameter("k", 1.5, 4)}),
+            E: fx.Regions(tags, {1: K}),
             strain: [[pull, shear], [shear, 0]],
         },
         outputs={"xx": stress(u)[0, 0] * dx, "xy": stress(u)[0, 1] * dx},
