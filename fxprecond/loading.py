@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from fxprecond.base.paths import FilePath
-from fxprecond.model.layout import opened, read
+from fxprecond.model.model_file import opened, read
 from fxprecond.model.reduced_model import ReducedModel
 
 if TYPE_CHECKING:

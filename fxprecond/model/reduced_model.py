@@ -13,7 +13,7 @@ from fxprecond.base.paths import FilePath
 from fxprecond.model.answer import Answer, answer
 from fxprecond.model.contents import Contents
 from fxprecond.model.gradient import gradient
-from fxprecond.model.layout import write
+from fxprecond.model.model_file import write
 from fxprecond.model.report import Report
 
 #: A query warns if its estimate is this many times what the model was trained to.

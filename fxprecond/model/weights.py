@@ -61,7 +61,9 @@ class FittedWeights:
     @cached_property
     def _normal(self) -> tuple[Array, Array]:
         """The affine terms of the paper's M, ``(terms², factors²)``, and S."""
-        gram = np.tensordot(self.term_columns.conj(), self.term_columns, (2, 2)).transpose(0, 2, 1, 3)
+        gram = np.tensordot(self.term_columns.conj(), self.term_columns, (2, 2)).transpose(
+            0, 2, 1, 3
+        )
         return gram.reshape(-1, self.factors**2), self.term_columns.conj() @ self.triangle[:, -1]
 
     def normal_equations(self, theta: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from fxprecond.base.parameters import Points
 from fxprecond.base.paths import FilePath
 from fxprecond.model.contents import Contents, Lessons
 from fxprecond.model.equations import ReducedSystem
-from fxprecond.model.layout import opened, write
+from fxprecond.model.model_file import opened, write
 from fxprecond.model.reduced_model import ReducedModel, basis_of
 from fxprecond.model.report import Report
 from fxprecond.problem.problem import Problem, checked_problem, require_complex

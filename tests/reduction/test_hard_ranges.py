@@ -5,14 +5,19 @@ import itertools
 import os
 import signal
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
+import ufl
+from dolfinx import fem, mesh
 
 import fxprecond as fx
 from fxprecond.problems import opus
 from fxprecond.reduction.search import Search
+from support.cases import Case, arguments, constant
 from support.finite_differences import Plate, each, whole
 from support.gallery import COMPLEX, GALLERY
 
@@ -33,14 +38,33 @@ def cooled_rod(offset):
     return fx.from_matrices(terms, loads, ROD)
 
 
+def room(level):
+    """Heat in a draught, between walls at this temperature."""
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (10, 10)], (16, 16))
+    V, u, v = arguments(domain)
+    k, wind, wall = constant(domain), constant(domain), constant(domain, level)
+    a = (k * ufl.inner(ufl.grad(u), ufl.grad(v)) + wind * u.dx(0) * v) * ufl.dx
+    dofs = fem.locate_dofs_geometrical(V, lambda x: abs(x[:2] - 5).max(axis=0) > 4.99)
+    ranges = {k: fx.Parameter("k", 0.2, 2, "log"), wind: fx.Parameter("w", 0, 2)}
+    return Case(a, 0.2 * v * ufl.dx, [fem.dirichletbc(wall, dofs, V)], ranges).problem()
+
+
 @pytest.mark.parametrize("level", [293, 101_325])
-def test_an_offset_costs_no_accuracy(level):
-    plain, raised = cooled_rod(np.zeros(CELLS)), cooled_rod(np.full(CELLS, float(level)))
-    roms = [fx.reduce(problem, training=300) for problem in (plain, raised)]
-    before, after = (fx.validate(*pair, 50) for pair in zip(roms, (plain, raised), strict=True))
+def test_an_offset_in_boundary_values_changes_little(level):
+    problems = room(0), room(level)
+    roms = [fx.reduce(problem, training=300) for problem in problems]
+    before, after = (fx.validate(*pair, 30) for pair in zip(roms, problems, strict=True))
     assert abs(roms[1].size - roms[0].size) <= 2
     assert after.error.max() < 3 * before.error.max()
-    assert after.relative_estimate == pytest.approx(after.estimate / level / CELLS**0.5, rel=0.1)
+    assert after.relative_estimate == pytest.approx(after.estimate / (10 * level), rel=0.1)
+
+
+@pytest.mark.parallel
+def test_the_tolerance_holds_for_what_is_left_without_the_offset():
+    plain, raised = cooled_rod(np.zeros(CELLS)), cooled_rod(np.full(CELLS, 101_325.0))
+    result = fx.validate(fx.reduce(raised, training=300), raised, 20)
+    variations = [CELLS**0.5 * whole(plain.solve(point)).std() for point in each(result.points)]
+    assert (result.error < 1e-4 * np.array(variations)).all()
 
 
 def test_an_offset_that_is_not_constant_is_found_too():

@@ -116,13 +116,12 @@ def test_the_user_s_own_points_are_the_law(problem):
 
 
 def test_an_estimate_that_memory_cannot_mend_says_so():
-    plate = Plate(side=20)
-    ranges = [fx.Parameter("nu", 1e-3, 10, "log"), fx.Parameter("angle", 0, 1.5)]
-    problem = plate.problem(parameters=[*ranges, fx.Parameter("heat", 0, 1)])
+    # Ten unknowns that each follow their own parameter: no multiple of one inverse suits them all.
+    ranges = [fx.Parameter(name, 1e-4, 1, "log") for name in ("nu", *"abcdefghi")]
+    terms = [(each_.name, np.diag(row)) for each_, row in zip(ranges, np.eye(10), strict=True)]
+    problem = fx.from_matrices(terms, np.ones(10), ranges)
     with pytest.warns(fx.AccuracyWarning) as caught:
-        rom = fx.reduce(
-            problem, tol=1e-2, training=200, memory="1kB", petsc_options={"pc_type": "jacobi"}
-        )
+        rom = fx.reduce(problem, tol=0, max_size=2, training=200, memory=10)
     assert len(rom.report.factors["nu"]) == 1
     assert any("estimate is unreliable" in str(warning.message) for warning in caught)
     with pytest.warns(fx.AccuracyWarning, match="estimate is unreliable"):

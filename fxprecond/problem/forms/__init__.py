@@ -3,7 +3,7 @@
 # First, because older versions fail in obscure ways, some of them on import.
 from fxprecond.problem.forms import version  # noqa: F401  # isort: skip
 from fxprecond.problem.forms.build import from_forms
-from fxprecond.problem.forms.quantities.probes import At
+from fxprecond.problem.forms.quantities.sensors import At
 from fxprecond.problem.forms.splitting.regions import Regions
 from fxprecond.problem.forms.unknowns.periodic import Periodic
 

@@ -13,7 +13,7 @@ from fxprecond.problem.forms.arguments import Blocks
 from fxprecond.problem.forms.assembled import summands
 from fxprecond.problem.forms.quantities.functional import Functional, Kind, term_value
 from fxprecond.problem.forms.quantities.integrals import parted
-from fxprecond.problem.forms.quantities.probes import At, Probe
+from fxprecond.problem.forms.quantities.sensors import At, Probe
 from fxprecond.problem.forms.splitting.compiler import Compiler
 from fxprecond.problem.forms.splitting.decomposition import Decomposition
 from fxprecond.problem.forms.splitting.scalar_tree import Expr
