@@ -39,16 +39,16 @@ def _faces(problem: Problem, faces: int, seed: int) -> Array:
     """Points of the unit cube with one coordinate, and on average one more, pushed to an end."""
     count = len(problem.parameters)
     rng = np.random.default_rng([seed, Stream.TRAINING])
-    unit, depth, side, luck = rng.random((4, faces, count))
+    unit, side, luck = rng.random((3, faces, count))
     pushed = luck < min(1 / count, 0.5)
     pushed[np.arange(faces), np.arange(faces) % count] = True
     ends = np.round(side)
     for index, each in enumerate(problem.parameters):
         near, far = sorted([abs(each.low), abs(each.high)])
         if each.scale == "linear" and each.low * each.high >= 0 and far > 30 * near:
-            least = near or far / 10**_DECADES
-            low = np.copysign(least * (far / least) ** depth[:, index], each.low + each.high)
-            spread = (low - each.low) / (each.high - each.low)
-            ends[:, index] = np.where(abs(side[:, index] - 0.5) < 0.25, spread, ends[:, index])
+            rows = np.flatnonzero(pushed[:, index])[::2]
+            low = np.geomspace(near or far / 10**_DECADES, far, len(rows) + 2)[1:-1]
+            low = np.copysign(low, each.low + each.high)
+            ends[rows, index] = (low - each.low) / (each.high - each.low)
     unit = np.where(pushed, ends, unit)
     return np.unique(unit[~np.isin(unit, [0, 1]).all(axis=1)], axis=0)

@@ -20,7 +20,7 @@ from fxprecond.problem.problem import Problem
 from fxprecond.reduction.full_solves import FullSolves
 
 #: Full solutions held at once, for each group of ranks.
-_HELD = 8
+_HELD = 12
 #: Under this relative error, a full solve is no better than the model.
 _ROUND_OFF = 1e-13
 
