@@ -2,11 +2,12 @@
 
 Both get the same matrices, norm, output and test points. pyMOR gets its quickest form: a constant
 training signal, only 100 implicit Euler steps, several POD modes from each snapshot, and a stop as
-soon as its true error is under the tolerance, long before its bound is. Its errors are measured
-against its own full model, so those of its time steps are not counted against it.
+soon as its true error is under the tolerance, before its bound is. Its errors are measured against
+its own full model, and those of its time steps are given apart.
 """
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -30,10 +31,10 @@ import fxprecond as fx
 
 TOL, STEPS, POD_MODES, TEST_POINTS, LOW = 1e-3, 100, 5, 10, 0.1
 TIMES = np.linspace(0, 1, STEPS + 1)
-#: Two heaters, of which pyMOR's training signal has both fully on.
+#: Each as a function, and in pyMOR's own terms.
 SIGNALS = {
-    "training": ("1 + 0*t[0]", "1 + 0*t[0]"),
-    "other": ("sin(40*t[0])", "sin(25*t[0]*t[0])"),
+    "training": (lambda t: 1, 1),
+    "other": (lambda t: np.sin(30 * t**2), "[sin(30 * t[0]**2)]"),
 }
 NAMES = [f"k{index}" for index in range(4)]
 
@@ -41,11 +42,11 @@ NAMES = [f"k{index}" for index in range(4)]
 class Block(NamedTuple):
     mass: object
     stiffnesses: list
-    loads: np.ndarray
+    load: np.ndarray
 
 
 def block(cells: int) -> Block:
-    """The unit square in four materials, held at zero, and heated in its two halves."""
+    """The unit square in four materials, held at zero and heated evenly."""
     domain = mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
@@ -56,50 +57,54 @@ def block(cells: int) -> Block:
         return fem.assemble_matrix(fem.form(integrand * ufl.dx)).to_scipy()[free][:, free].tocsc()
 
     parts = itertools.product((left, 1 - left), (low, 1 - low))
-    loads = [fem.assemble_vector(fem.form(p * v * ufl.dx)).array[free] for p in (left, 1 - left)]
     conduction = ufl.inner(ufl.grad(u), ufl.grad(v))
-    return Block(matrix(u * v), [matrix(p * q * conduction) for p, q in parts], np.transpose(loads))
+    load = fem.assemble_vector(fem.form(v * ufl.dx)).array[free]
+    return Block(matrix(u * v), [matrix(p * q * conduction) for p, q in parts], load)
 
 
-def row(name: str, size: int, build: float, runs: tuple[float, float], trials: dict) -> None:
-    cells = "".join(
-        f"{errors.max():10.1e}{ratios.min():7.2f} to{ratios.max():6.2f}"
-        for errors, ratios in trials.values()
-    )
-    print(
-        f"{name:<28}{size:4}{build:9.1f}{1e3 * runs[0]:9.2f}{1e3 * runs[1]:9.2f}{cells}", flush=True
-    )
+def report(name: str, size: int, seconds: list[float], trials: dict) -> None:
+    build, *runs = seconds
+    print(f"{name}: r = {size}, built in {build:.1f} s")
+    for steps, (plain, estimated) in zip(
+        (STEPS, 10 * STEPS), np.reshape(runs, (2, 2)), strict=True
+    ):
+        print(
+            f"  {steps:,} steps: {1e3 * plain:.2f} ms; {1e3 * estimated:.2f} ms with the estimate"
+        )
+    for signal, (errors, ratios) in trials.items():
+        spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
+        print(
+            f"  {signal} signal: worst error {errors.max():.1e}, effectivity {spread}", flush=True
+        )
 
 
-def ours(data: Block, test: dict, training: int) -> tuple[float, float, float]:
+def ours(data: Block, test: dict, training: int) -> list[float]:
     problem = fx.from_matrices(
         list(zip(NAMES, data.stiffnesses, strict=True)),
         None,
         [fx.Parameter(name, LOW, 1) for name in NAMES],
         time_derivatives={1: data.mass},
-        inputs={"heater": data.loads},
-        outputs={"mean": data.loads.sum(axis=1)},
+        inputs={"heater": data.load},
+        outputs={"mean": data.load},
         product=sum(data.stiffnesses),
     )
     rom, build = timed(
         lambda: fx.reduce(problem, TOL, duration=1, max_frequency=10, training=training)
     )
-    trials, scope = {}, {"sin": np.sin, "t": TIMES[None]}
-    for name, texts in SIGNALS.items():
-        inputs = dict(zip(rom.input_names, (eval(text, scope) for text in texts), strict=True))
-        found = fx.validate(rom, problem, test, times=TIMES, inputs=inputs)
+    trials = {}
+    for name, (signal, _) in SIGNALS.items():
+        found = fx.validate(rom, problem, test, times=TIMES, inputs={"heater": signal})
         sizes = [np.linalg.norm(e, axis=1) for e in (found.estimate_in_time, found.error_in_time)]
         trials[name] = found.relative_error, np.divide(*sizes)
-    point, inputs = {name: test[name][0] for name in NAMES}, dict.fromkeys(rom.input_names, 1)
-    runs = (
-        best(lambda: rom.simulate(point, TIMES, inputs).outputs, 20),
-        best(lambda: rom.simulate(point, TIMES, inputs).error, 20),
-    )
-    row(f"fx.reduce, {training:,} points", rom.size, build, runs, trials)
-    return build, *runs
+    point, seconds = {name: test[name][0] for name in NAMES}, [build]
+    for steps in (STEPS, 10 * STEPS):
+        run = partial(rom.simulate, point, np.linspace(0, 1, steps + 1), {"heater": 1})
+        seconds += [best(run, 20), best(lambda run=run: run().error, 20)]
+    report(f"fx.reduce, {training:,} training points", rom.size, seconds, trials)
+    return seconds
 
 
-def theirs(data: Block, test: dict, training: int) -> tuple[float, float, float]:
+def theirs(data: Block, test: dict, training: int) -> list[float]:
     def combination(matrices: list, name: str) -> LincombOperator:
         shares = [Entry(name, len(matrices), index) for index in range(len(matrices))]
         return LincombOperator([NumpyMatrixOperator(each) for each in matrices], shares)
@@ -109,19 +114,19 @@ def theirs(data: Block, test: dict, training: int) -> tuple[float, float, float]
         1.0,
         product.source.zeros(),
         combination(data.stiffnesses, "k"),
-        combination([load[:, None] for load in data.loads.T], "w"),
+        combination([data.load[:, None]], "w"),
         mass=NumpyMatrixOperator(data.mass),
         time_stepper=ImplicitEulerTimeStepper(STEPS),
-        output_functional=NumpyMatrixOperator(data.loads.sum(axis=1)[None]),
+        output_functional=NumpyMatrixOperator(data.load[None]),
         products={"l2": NumpyMatrixOperator(data.mass)},
     )
+    finer = model.with_(time_stepper=ImplicitEulerTimeStepper(10 * STEPS))
     bound = ExpressionParameterFunctional("min(k)", {"k": 4})
     reductor = ParabolicRBReductor(model, product=product, coercivity_estimator=bound)
     surrogate = RBSurrogate(model, reductor, True, None, {"pod_modes": POD_MODES}, dummy_pool)
 
     def points(table: np.ndarray, signal: str) -> list:
-        w = [1, 1] if signal == "training" else f"[{', '.join(SIGNALS[signal])}]"
-        return [model.parameters.parse({"k": k, "w": w}) for k in table]
+        return [model.parameters.parse({"k": k, "w": SIGNALS[signal][1]}) for k in table]
 
     table = np.column_stack([test[name] for name in NAMES])
     truths = {name: [(mu, model.solve(mu)) for mu in points(table, name)] for name in SIGNALS}
@@ -139,27 +144,26 @@ def theirs(data: Block, test: dict, training: int) -> tuple[float, float, float]
         return np.array(errors), np.array(ratios)
 
     draws = points(np.random.default_rng(1).uniform(LOW, 1, (training, 4)), "training")
-    build, worst = timed(lambda: surrogate.extend(draws[0]))[1], np.inf
-    while (worst := trial("training")[0].max()) > TOL and len(reductor.bases["RB"]) < 150:
-        build += timed(lambda: surrogate.extend(surrogate.evaluate(draws)[1]))[1]
-    rom, mu = surrogate.rom, truths["training"][0][0]
-    runs = (
-        best(lambda: rom.output(mu)),
-        best(lambda: rom.output(mu, return_error_estimate=True)),
-    )
-    name = f"pyMOR, {training:,} points" + " (missed)" * bool(worst > TOL)
-    row(name, rom.order, build, runs, {signal: trial(signal) for signal in SIGNALS})
-    return build, *runs
+    seconds = [timed(lambda: surrogate.extend(draws[0]))[1]]
+    while trial("training")[0].max() > TOL:
+        seconds[0] += timed(lambda: surrogate.extend(surrogate.evaluate(draws)[1]))[1]
+    basis, (mu, truth) = reductor.bases["RB"], truths["training"][0]
+    refined = ParabolicRBReductor(finer, basis, product, bound).reduce()
+    for rom in (surrogate.rom, refined):
+        seconds += [best(partial(rom.output, mu, return_error_estimate=e)) for e in (False, True)]
+    trials = {signal: trial(signal) for signal in SIGNALS}
+    report(f"pyMOR, {training:,} training points", len(basis), seconds, trials)
+    stepping = (truth - finer.solve(mu)[::10]).norm(product).max() / truth.norm(product).max()
+    print(f"  its full model changes by {stepping:.1e} from {STEPS} to {10 * STEPS:,} steps")
+    return seconds
 
 
 def compare(cells: int = 100, training: int = 1000) -> None:
     set_log_levels({"pymor": "ERROR"})
     data, random = block(cells), np.random.default_rng(2)
     test = {name: random.uniform(LOW, 1, TEST_POINTS) for name in NAMES}
-    print(f"{len(data.loads):,} unknowns, {STEPS} steps, tol {TOL:g}, {TEST_POINTS} test points")
-    trials = "".join(f"{name + ' signal: error, effectivity':>38}"[-38:] for name in SIGNALS)
-    print(f"{'':<28}{'r':>4}{'build s':>9}{'run ms':>9}{'+ est.':>9}{trials}")
+    print(f"thermal block: {len(data.load):,} unknowns, tol {TOL:g}, {TEST_POINTS} test points")
     us = ours(data, test, training)
     for count in (training // 10, training):
-        gains = np.divide(theirs(data, test, count), us)
-        print(f"{'  pyMOR ÷ ours':<32}" + "".join(f"{gain:9.1f}" for gain in gains), flush=True)
+        gains = ", ".join(f"{gain:.1f}" for gain in np.divide(theirs(data, test, count), us))
+        print(f"  its times ÷ ours, in the order above: {gains}", flush=True)

@@ -88,10 +88,10 @@ def _samples(name: str, given: Any, times: Array) -> Array:
     return np.atleast_2d(samples)
 
 
-def even_times(times: Array, most: int) -> Array:
+def even_times(times: Array, most: int, least: int = 1) -> Array:
     """Equal steps over the same span, about as fine as most of the given ones."""
     count = round((times[-1] - times[0]) / np.median(np.diff(times)))
-    return np.linspace(times[0], times[-1], max(min(count, most), len(times) - 1) + 1)
+    return np.linspace(times[0], times[-1], max(min(count, most), len(times) - 1, least) + 1)
 
 
 def resampled(times: Array, samples: Array, wanted: Array) -> Array:

@@ -15,8 +15,8 @@ from fxprecond.model.time.dynamics import Dynamics
 
 #: P is fitted at this many frequencies, evenly spaced in their logarithm, and is linear between.
 _NODES = 8
-#: Uneven times are replaced by up to this many times as many even ones.
-_FINER = 4
+#: Uneven times are replaced by up to this many times as many even ones, and a few hundred at least.
+_FINER, _LEAST_STEPS = 4, 256
 #: If more instants than this lie within as many even steps of the start, they get a finer grid.
 _CROWD = 6
 
@@ -28,7 +28,7 @@ def remainder(dynamics: Dynamics, run: Trajectory) -> Array:
         return _filtered(dynamics, run)
     result, count = None, len(times)
     while True:
-        grid = even_times(times[:count], _FINER * count)
+        grid = even_times(times[:count], _FINER * count, _LEAST_STEPS)
         signals = resampled(times, run.signals, grid)
         found = _filtered(dynamics, Trajectory(run.motion, grid, signals, run.steady))
         found = resampled(grid, found, times[:count])

@@ -57,7 +57,7 @@ class Description:
     null_spaces: dict[str, list[Term]]
     time_derivatives: dict[int, list[Term]]
     inputs: dict[str, list[Term]]
-    initial: list[Term] | Literal["steady"] | None
+    initial: list[Term] | Literal["steady"] | float | None
 
     @property
     def matrices(self) -> list[Term]:
@@ -193,7 +193,9 @@ def _description(document: dict[str, Any], folder: Path) -> Description:
             for n in derivatives
         },
         {name: terms(given, f"[inputs.{name}]") for name, given in inputs.items()},
-        start if start in (None, "steady") else terms(start, "[[initial]]"),
+        start
+        if start in (None, "steady") or type(start) in (int, float)
+        else terms(start, "[[initial]]"),
     )
 
 

@@ -45,8 +45,9 @@ class RealGrowth(Growth):
 
     @property
     def batch(self) -> int:
-        """Each point gives two vectors for each channel."""
-        return min(max(self.vectors // 8, 1), 4)
+        """A point gives two vectors for each channel. The more of them a step chooses from, the
+        smaller the basis, which matters most when it is large."""
+        return min(max(self.vectors // 14, 1), 8)
 
     def begin(self, value: Array) -> None:
         self._extend(np.repeat(value, self.held, axis=0), self._first)

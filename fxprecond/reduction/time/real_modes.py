@@ -7,9 +7,9 @@ from fxprecond.base.arrays import Array
 from fxprecond.problem.problem import Problem
 
 #: A step takes the modes that are at least this share of the greatest.
-_SHARE = 0.3
+_SHARE = 0.5
 #: The most modes that wait for a later step.
-_WAITING = 48
+_WAITING = 96
 
 
 class RealModes:

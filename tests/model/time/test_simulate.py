@@ -1,5 +1,6 @@
 """A model in time against dense exponentials, at points and under signals that it has not seen."""
 
+import json
 import pickle
 
 import numpy as np
@@ -151,3 +152,17 @@ def test_calls_of_the_other_kind_of_model_say_what_to_use(rom):
         fx.reduce(problem, duration=1, max_frequency=1)
     with pytest.raises(fx.Error, match="duration= and max_frequency="):
         fx.reduce(CHAIN.heat())
+
+
+@pytest.mark.parametrize(
+    "change", [{"operator_orders": [0, 0, 0, 7]}, {"load_orders": []}, {"inputs": list("abcdefg")}]
+)
+def test_a_file_whose_time_entry_is_damaged_is_refused(rom, tmp_path, change):
+    rom.save(path := tmp_path / "rom.npz")
+    with np.load(path) as file:
+        arrays = dict(file)
+    header = json.loads(arrays["header"].tobytes())
+    header["time"] |= change
+    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    with pytest.raises(fx.Error, match="damaged"):
+        fx.load(path)

@@ -207,6 +207,18 @@ def test_a_problem_in_time(tmp_path):
     np.testing.assert_allclose(run.outputs["y"][-1], B @ exact, rtol=1e-3)
 
 
+def test_a_problem_in_time_needs_no_parameter_and_may_start_from_a_number(tmp_path):
+    scipy.io.savemat(tmp_path / "s.mat", {"K": sp.csc_array(K), "b": B})
+    (tmp_path / "p.toml").write_text("""
+        operator = { file = "s.mat", variable = "K" }
+        time_derivatives.1 = { identity = true }
+        initial = 293
+        outputs.y = { file = "s.mat", variable = "b" }
+    """)
+    run = fx.from_toml(tmp_path / "p.toml").simulate({}, [0, 1])
+    np.testing.assert_allclose(run.outputs["y"][-1], 293 * B @ scipy.linalg.expm(-K).sum(axis=1))
+
+
 def test_info_lists_a_data_file_as_toml_spells_it(tmp_path, capsys):
     scipy.io.savemat(tmp_path / "s.mat", {"Problem": {"A": sp.csc_array(K), "b": B[:, None]}})
     info(tmp_path / "s.mat")

@@ -148,3 +148,19 @@ def test_calls_for_steady_problems_say_what_to_use():
     steady = fx.from_matrices([("k", np.eye(2))], np.ones(2), [fx.Parameter("k", 1, 2)])
     with pytest.raises(fx.Error, match="time_derivatives="):
         steady.simulate({"k": 1}, TIMES)
+
+
+def test_blocks_have_their_own_masses_and_starts(rod):
+    """Two insulated rods exchange heat: their difference decays, and their mean stays."""
+    both = ufl.MixedFunctionSpace(rod.V, rod.V.clone())
+    (u, p), (v, q) = ufl.TrialFunctions(both), ufl.TestFunctions(both)
+    problem = fx.from_forms(
+        rod.k * (ufl.inner(u - p, v) + ufl.inner(p - u, q)) * ufl.dx,
+        None,
+        parameters={rod.k: fx.Parameter("k", 1, 2)},
+        time_derivatives={1: (ufl.inner(u, v) + 3 * ufl.inner(p, q)) * ufl.dx},
+        initial=[4, None],
+    )
+    first, second = problem.simulate({"k": 1.5}, TIMES).reconstruct(0.5)
+    assert first.x.array == pytest.approx(1 + 3 * np.exp(-1))
+    assert second.x.array == pytest.approx(1 - np.exp(-1))
