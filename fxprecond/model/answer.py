@@ -89,7 +89,7 @@ def output_errors(system: ReducedSystem, spread: Array, solved: Solved) -> Array
     """
     floor = spread * unknown_part(system, solved)
     if system.spare:
-        errors = abs(solved.refinements) + floor
+        errors = (1 + _LEAST_LEFT) * abs(solved.refinements) + floor
     else:
         errors = np.hypot(abs(solved.corrections), floor)
     if system.sketched is not None:

@@ -17,7 +17,7 @@ from fxprecond.model.stacks import relative, squares, times
 from fxprecond.model.weights import Weights, pairs
 
 #: Points are taken in chunks whose reduced matrices fill about this many bytes.
-_CHUNK_BYTES = 3_000_000
+_CHUNK_BYTES = 12_000_000
 #: The usual round-off, as a share of the first-order bound in which no two errors cancel.
 _ROUND_OFF = 0.1 * np.finfo(float).eps
 #: A solution with this much round-off comes from a system that is singular to working precision.
@@ -184,7 +184,7 @@ class ReducedSystem:
 
     def solve(self, values: Array) -> Iterator[Solved]:
         """The solutions at these points, a chunk at a time. There is always one chunk."""
-        chunk = min(max(_CHUNK_BYTES // (8 * self.vectors**2 + 1), 24), 256)
+        chunk = min(max(_CHUNK_BYTES // (8 * self.vectors**2 + 1), 48), 256)
         for start in range(0, max(len(values), 1), chunk):
             with np.errstate(all="ignore"):
                 solved = self._solve(values[start : start + chunk])
@@ -232,6 +232,8 @@ class ReducedSystem:
             )
             gradient = only[:, None] * gradient[:, None]
             gradients, slopes = gradients + gradient, slopes + gradient
+        # A unit of a spare vector moves the others too, by as much as it does in this step.
+        reach = np.fmin(squares(step[:, size:]) / squares(step), 1) / max(self.spare, 1)
         return Solved(
             theta=theta,
             gamma=gamma,
@@ -248,7 +250,7 @@ class ReducedSystem:
             outputs=outputs,
             corrections=shares * (residuals + both[:, 1])[:, probes:] @ self._owners,
             refinements=refinements,
-            sensitivities=np.sqrt(squares(changes(gradients)) / max(self.spare, 1)),
+            sensitivities=np.sqrt(squares(changes(gradients)) * reach[:, None]),
             slopes=np.sqrt(squares(slopes)),
         )
 

@@ -2,7 +2,6 @@
 
 from bisect import bisect_left
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
@@ -48,25 +47,35 @@ class FactorPolicy:
         if not self.growth.is_galerkin:
             # A poor projection does no harm where the error is small anyway.
             enough = max(np.quantile(reading.tails[: self.typical], 0.9), self.negligible)
-            flaws = np.maximum(flaws, reading.gaps / np.maximum(reading.tails, enough))
+            # And it counts half, since the estimate tells of it and a vector or two mend it.
+            flaws = np.maximum(flaws, np.sqrt(reading.gaps / np.maximum(reading.tails, enough)))
         flaws = np.log(np.minimum(flaws, 1e3))
         flaws[self.training.on_rim[self._some]] /= 2  # few queries come to the rim
         return flaws
 
-    def top_up(self, strictness: float, patience: int = PATIENCE) -> float:
-        """Factorize where P is worst, while that helps. Returns the flaw that is left."""
+    def top_up(self, strictness: float, patience: float = PATIENCE) -> float:
+        """Factorize where P is worst, while that helps. Returns the flaw that is left.
+
+        A few factors may help where one does not, so it tries ``patience`` of them, or with
+        any patience at all half as many as there are.
+        """
         growth, flaws = self.growth, self._flaws()
         goal = np.log(FLAW) / strictness
         if growth.solves.iterates:  # factors are dear
-            goal, patience = 2 * goal, (patience + 1) // 2
-        best, kept, idle = _summary(flaws), len(growth.factors), 0
-        while best > goal and idle < patience and self._room > 0 and not self.interrupted():
-            idle += 1
-            with suppress(SingularError):  # as it may be on the rim
+            goal, patience = 2 * goal, patience / 2
+        best, mean, kept = _summary(flaws), flaws.mean(), len(growth.factors)
+        while best > goal and self._room > 0 and not self.interrupted():
+            if len(growth.factors) - kept >= max(patience, kept // 2 if patience else 1):
+                break
+            try:
                 growth.add_factors(self._next_points(flaws, goal))
+            except SingularError:  # as it may be on the rim
+                break
             flaws = self._flaws()
-            if _summary(flaws) < max((1 - HELPS) * best, goal):
-                best, kept, idle = _summary(flaws), len(growth.factors), 0
+            # While much is amiss, the worst points tell nothing of what is gained elsewhere.
+            is_wider = mean > goal and flaws.mean() < (1 - HELPS) * mean
+            if is_wider or _summary(flaws) < max((1 - HELPS) * best, goal):
+                best, mean, kept = _summary(flaws), flaws.mean(), len(growth.factors)
         growth.drop_factors(kept)
         return float(np.exp(best))
 

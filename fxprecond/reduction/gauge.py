@@ -40,6 +40,12 @@ class Reading:
     def passes(self) -> bool:
         return bool(((self.excess <= 1) | self.limited).all())
 
+    @property
+    def could_pass(self) -> bool:
+        """Whether it would with a projection that is nearly the best."""
+        shares = np.where(self.tails > 0, np.minimum(relative(2 * self.tails, self.gaps), 1), 1)
+        return replace(self, excess=shares * self.excess).passes
+
     def __getitem__(self, some: Array | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[some] for field in fields(self)))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fxprecond.reduction.factor_policy import FactorPolicy
 from fxprecond.reduction.gauge import Reading
-from fxprecond.reduction.tuning import DEAR_LOSS, FLAW, RESOLVED
+from fxprecond.reduction.tuning import DEAR_LOSS, FLAW, PATIENCE, RESOLVED, STEERING
 
 
 def _loss(reading: Reading, negligible: float) -> float:
@@ -35,7 +35,8 @@ def reconsider(policy: FactorPolicy, *, final: bool) -> bool:
     record.learn(settled=True)
     factors = growth.factors
     growth.project(galerkin=False, factors=factors)
-    policy.top_up(1)
+    # The more there is to gain, the more factors are tried before the first of them has to help.
+    policy.top_up(1 if final else STEERING, PATIENCE * min(loss, DEAR_LOSS) ** 2)
     after = policy.read()[: policy.typical]
     mended = _loss(after, policy.negligible)
     if mended**2 < loss > FLAW or 2 * after.excess.max() < before.excess.max():

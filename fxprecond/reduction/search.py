@@ -17,7 +17,7 @@ from fxprecond.reduction.factor_policy import FactorPolicy
 from fxprecond.reduction.gauge import Reading
 from fxprecond.reduction.projection_choice import reconsider
 from fxprecond.reduction.training import Training, ranking
-from fxprecond.reduction.tuning import FLAW, MISSES, PATIENCE, REVIEWS, SAMPLE
+from fxprecond.reduction.tuning import FLAW, MISSES, PATIENCE, REVIEWS, SAMPLE, STEERING
 from fxprecond.reduction.verdict import Verdict, judge
 
 
@@ -92,7 +92,9 @@ class Search:
             self._listeners.on_sweep(self)
             if self._listeners.interrupted():
                 return True
-            if reading.passes or self._room <= 0:
+            # More factors will mend where the preconditioned projection is far from the best.
+            is_enough = reading.passes or (not self.growth.is_galerkin and reading.could_pass)
+            if is_enough or self._room <= 0:
                 return False
             self._add_snapshots(some, reading)
 
@@ -124,7 +126,7 @@ class Search:
         self.record.learn(stalled=idle if growth.vectors == before else 0)
         if not growth.is_galerkin:
             # With a poor P, this projection errs where the basis is good, and misleads the greedy.
-            self._policy.top_up(1, patience=1)
+            self._policy.top_up(STEERING, patience=0)
         elif any(before < size <= growth.vectors for size in REVIEWS) or failed.mean() > 0.5:
             self._changes_projection(final=False)
 
@@ -144,38 +146,41 @@ class Search:
             training.hardest(),
         )
 
+        # The snapshots that mended a check's misses are the last ones, and have to stay.
+        may_cut = self.record.lessons.margin == 1
+
         def system(size: int) -> ReducedSystem:
-            # The snapshots that mended a failed check are the last ones, and have to stay.
             whole = growth.system(size)
-            return whole if self.record.lessons.failures else whole.truncated(size)
+            return whole.truncated(size) if may_cut else whole
 
         while True:
             size = bisect_left(
                 range(most), True, size, key=lambda r: training.read(system(r), hard).passes
             )  # noqa: B023
             self.system = system(size)
-            self._reading = reading = training.read(self.system, training.all)
+            reading = training.read(self.system, training.all)
             if size == most or reading.passes:
                 break
             size, hard = size + 1, ranking(reading.excess)[: SAMPLE // 4]
         if not reading.passes and self._room > 0:
             self._add_snapshots(training.all, reading)
             return None
-        training.note_worst(training.all, reading)
+        some = training.all
         if not growth.is_galerkin and not reading.passes:
             # No more vectors can come, but the worst points may yet be the projection's fault.
-            factors, self.flaw = len(growth.factors), self._policy.top_up(1)
-            if len(growth.factors) > factors:
-                return None
-        if not self.record.lessons.failures:
+            training.note_worst(some, reading)
+            self.flaw, self.system = self._policy.top_up(1), system(size)
+            some = np.union1d(ranking(reading.excess)[:SAMPLE], ranking(reading.estimates)[:SAMPLE])
+            reading = training.read(self.system, some)
+        if may_cut:
             self.system = self._policy.with_fewest_spare(self.system)
         # Steps that only gathered spare vectors are no part of the answer's history.
         earlier = [step for step in self.record.history[:-1] if step.size <= size]
-        self.record.history = [*earlier, self._step(training.all, reading)]
+        self.record.history = [*earlier, self._step(some, reading)]
         self._listeners.on_step(self)
         if not reading.passes:
             return "max_size" if size == self.goal.max_size else "round-off"
-        return "round-off" if (reading.excess[~training.on_rim] > 1).any() else "tolerance"
+        return "round-off" if (reading.excess[~training.on_rim[some]] > 1).any() else "tolerance"
 
     def _misses_fresh_points(self) -> bool:
         """Whether the training points were too few. If so, those that missed now join them."""
@@ -193,7 +198,7 @@ class Search:
     def _check(self, reason: str) -> str | None:
         """Compare with full solves. Returns the reason to stop, or mends the model and goes on."""
         growth, training, record = self.growth, self.training, self.record
-        values, random = training.check_points(self._reading)
+        values, random = training.check_points(self.system)
         if not random:
             return reason
         on_rim = np.arange(len(values)) >= random
@@ -226,12 +231,13 @@ class Search:
     ) -> None:
         """Where one point in a few fails, many more do: ask more of the whole model too."""
         lessons, under = self.record.lessons, verdict.underestimates
-        margin = max(FLAW * lessons.margin, under[missed].max()) if missed.any() else lessons.margin
+        # A new factor should mend the estimate where it was poor. Elsewhere a margin has to.
+        margin = under[missed & ~helped].max(initial=FLAW * lessons.margin if missed.any() else 0)
         self.record.learn(
             failures=lessons.failures + 1,
             stalled=0,
             strictness=lessons.strictness * (2 if helped.any() else 1),
-            margin=float(min(margin, 1e4)) if (missed & ~helped).any() else lessons.margin,
+            margin=float(np.clip(margin, lessons.margin, 1e4)),
         )
         self.verdict = None
         poorest = ranking(np.maximum(under, 1 / np.maximum(under, 1e-300))[helped])

@@ -127,14 +127,16 @@ class Training:
         others = np.union1d(rim[:: 2 * len(rim) // SAMPLE + 1], self._worst)
         return np.append(typical, np.setdiff1d(others, typical)), len(typical)
 
-    def check_points(self, reading: Reading) -> tuple[Array, int]:
-        """Random points, then the rim's worst in this reading of all; and the first count."""
+    def check_points(self, system: ReducedSystem) -> tuple[Array, int]:
+        """Random points, and then the worst on the rim; and how many are random."""
         checks = self.goal.checks
         used = {row.tobytes() for row in (*self.growth.snapshots, *self.growth.factors)}
         unused = np.array([row.tobytes() not in used for row in self.values])
         if self.goal.random:
-            rim = np.flatnonzero(self.on_rim & unused & (reading.excess < np.inf))
-            rim = rim[ranking((reading.excess * reading.flaws)[rim])][: checks // 5]
+            rim = np.flatnonzero(self.on_rim & unused & (checks >= 5))
+            reading = self.read(system, rim)
+            solvable = reading.excess < np.inf
+            rim = rim[solvable][ranking((reading.excess * reading.flaws)[solvable])][: checks // 5]
             return np.vstack([self.draw(checks, Stream.CHECK), self.values[rim]]), checks
         # The user's points are the law. Any that the model was not built from will do.
         order = np.argsort(self.draw(len(self.values), Stream.CHECK)[:, 0])

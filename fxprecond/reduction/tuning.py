@@ -23,13 +23,15 @@ POOR = 1.6
 #: An output's unknown error, in units of its typical size, unless a check finds more: the 99%
 #: point of a normal law, as that size is itself a guess.
 SPREAD = 2.5
-#: Checks that a model may fail in a row, and rounds of factors that may fail to help.
+#: Checks that a model may fail in a row, and factors or steps that may fail to help.
 PATIENCE = 4
 #: The basis sizes at which the projection and its factors are reviewed: each half as large again.
 REVIEWS = tuple(round(12 * 1.5**step) for step in range(12))
 #: A projection is judged only once the best error in the basis is under this.
 RESOLVED = 0.05
 #: Spare vectors are never cut to fewer: the outputs' unknown errors are a mean over them.
-LEAST_SPARE = 8
+LEAST_SPARE = 6
 #: Past this many factors, their weights alone cost a query more than all else.
 MOST_FACTORS = 64
+#: The strictness while the basis grows. P is then judged on few spare vectors, and need only steer.
+STEERING = 0.4
