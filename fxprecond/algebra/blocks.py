@@ -14,6 +14,9 @@ from fxprecond.base.arrays import Array
 
 SCALAR = np.dtype(PETSc.ScalarType)
 IS_COMPLEX = SCALAR.kind == "c"
+#: From this many rows on each rank, one column too goes through PETSc's product with a block,
+#: which on long rows is twice as quick as its product with a vector.
+_LONE_ROWS = 5000
 #: Well under 2³¹, since counts are 32-bit, and MUMPS gathers a whole block on one rank.
 MOST_ENTRIES = 2**26
 
@@ -104,7 +107,8 @@ def multiply(
         out = zeros(matrix.getLocalSize()[wanted], block.shape[1])
     if adjoint:
         block = block.conj()
-    if block.shape[1] == 1 or (not adjoint and _has_rank_without_columns(matrix)):
+    is_lone = block.shape[1] == 1 and (adjoint or matrix.size[0] < _LONE_ROWS * matrix.comm.size)
+    if is_lone or (not adjoint and _has_rank_without_columns(matrix)):
         for column, image in zip(block.T, out.T, strict=True):
             _multiply_column(matrix, column, image, adjoint)
     else:

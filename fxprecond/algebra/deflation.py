@@ -61,8 +61,8 @@ class Deflated:
     def modes(self) -> int:
         return self._modes.shape[1]
 
-    def _add_low_rank(self, block: Array, image: Array) -> Array:
-        """``S' block``, from ``image = S block``, which is overwritten."""
+    def _apply(self, block: Array) -> Array:
+        image = blocks.multiply(self._matrix, block)
         for sign, vectors in ((1, self._modes), (-1, self._images)) if self.modes else ():
             image += ((sign * blocks.inner(self._comm, vectors, block)).T @ vectors.T).T
         return image
@@ -83,30 +83,22 @@ class Deflated:
 
     def survey(self, load: Array, most_steps: int) -> Survey | None:
         """Conjugate gradients from a random column, or None if they need more steps."""
-        given, wanted = self._matrix.createVecs()
         solution, rest = blocks.zeros(*load.shape), load.astype(blocks.SCALAR)
-        direction = rest.copy()
-        squares = [self._dot(rest, rest)]
+        direction, squares = rest.copy(), [self._dot(rest, rest)]
         lengths: list[float] = []
-        try:
-            while squares[-1] > _RESIDUAL**2:
-                if len(lengths) == most_steps:
-                    return None
-                given.array[:] = direction[:, 0]
-                self._matrix.mult(given, wanted)
-                image = self._add_low_rank(direction, wanted.array_r[:, None].copy())
-                curvature = self._dot(direction, image)
-                if curvature <= 0:
-                    raise NotDefiniteError("it is singular or has negative eigenvalues")
-                lengths.append(squares[-1] / curvature)
-                solution += lengths[-1] * direction
-                rest -= lengths[-1] * image
-                squares.append(self._dot(rest, rest))
-                direction *= squares[-1] / squares[-2]
-                direction += rest
-        finally:
-            given.destroy()
-            wanted.destroy()
+        while squares[-1] > _RESIDUAL**2:
+            if len(lengths) == most_steps:
+                return None
+            image = self._apply(direction)
+            curvature = self._dot(direction, image)
+            if curvature <= 0:
+                raise NotDefiniteError("it is singular or has negative eigenvalues")
+            lengths.append(squares[-1] / curvature)
+            solution += lengths[-1] * direction
+            rest -= lengths[-1] * image
+            squares.append(self._dot(rest, rest))
+            direction *= squares[-1] / squares[-2]
+            direction += rest
         eigenvalues = _ritz_values(np.array(lengths), np.array(squares))
         if eigenvalues[0] < _SINGULAR:
             raise NotDefiniteError("it is singular")
@@ -122,7 +114,7 @@ class Deflated:
         current = np.asfortranarray(white, np.result_type(white, blocks.SCALAR))
         earlier, total = None, first * current
         for coefficient in others:
-            image = self._add_low_rank(current, blocks.multiply(self._matrix, current))
+            image = self._apply(current)
             image -= middle * current
             image *= (1 if earlier is None else 2) / radius
             if earlier is not None:

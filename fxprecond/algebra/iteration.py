@@ -1,7 +1,6 @@
 """Full solves at a batch of points, preconditioned by weighted sums of a pool's factors."""
 
 from contextlib import ExitStack
-from functools import partial
 
 import numpy as np
 
@@ -11,9 +10,10 @@ from fxprecond.algebra.gmres import BatchAction, Goal, gmres
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.base.arrays import Array
 
-#: For a block, the affine terms are as quick as assembled matrices until they hold this many
-#: times the entries: a block shares each read of a term, and nothing has to be assembled.
-_TERMS_GAIN = 2.5
+#: In products of one assembled matrix with a column: its assembly, and each column's share of a
+#: block's product with affine terms of as many entries.
+_ASSEMBLY, _IN_BLOCK = 25, 0.5
+_STEPS_FOR_A_DIGIT = 3
 
 
 def combine(pool: FactorPool, weights: Array, block: Array, *, adjoint: bool = False) -> Array:
@@ -41,28 +41,27 @@ def iterate(
     def precondition(systems: Array, block: Array) -> Array:
         return combine(pool, weights[systems], block)
 
+    steps = -_STEPS_FOR_A_DIGIT * np.log10(np.median(goal.rtol))
     with ExitStack() as stack:
-        multiply = _products(pool.matrix, values, stack)
+        multiply = _products(pool.matrix, values, steps, stack)
         return gmres(pool.comm, multiply, precondition, loads, guesses, goal)
 
 
-def _products(operator: AffineMatrix, values: Array, stack: ExitStack) -> BatchAction:
-    """The action of the matrices at these points. ``stack`` frees any that are assembled."""
+def _products(operator: AffineMatrix, values: Array, steps: float, stack: ExitStack) -> BatchAction:
+    """The action of the matrices at these points, assembled if so many steps repay that."""
     in_terms = sum(term.getInfo()["nz_used"] for term in operator.terms)
     assembled = operator.comm.allreduce(operator.pattern.nnz)
-    if in_terms <= _TERMS_GAIN * assembled or blocks.is_foreign(operator.coefficients(values)):
+    is_repaid = steps * (_IN_BLOCK * in_terms / assembled - 1) > _ASSEMBLY
+    if not operator.comm.bcast(is_repaid) or blocks.is_foreign(operator.coefficients(values)):
         return lambda systems, block: operator.apply(values[systems], block)
     matrices = [operator.at(value) for value in values]
-    given, wanted = matrices[0].createVecs()
-    for held in (*matrices, given, wanted):
-        stack.callback(held.destroy)
+    for matrix in matrices:
+        stack.callback(matrix.destroy)
 
     def multiply(systems: Array, block: Array) -> Array:
-        images = blocks.zeros(*block.shape)
-        for column, solution in enumerate(block.T):
-            given.array[:] = solution
-            matrices[systems[column % len(systems)]].mult(given, wanted)
-            images[:, column] = wanted.array_r
+        images = blocks.zeros(*block.shape, block)
+        for j, system in enumerate(systems):
+            blocks.multiply(matrices[system], block[:, j : j + 1], out=images[:, j : j + 1])
         return images
 
-    return lambda systems, block: blocks.by_parts(partial(multiply, systems), block)
+    return multiply

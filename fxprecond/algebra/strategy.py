@@ -27,6 +27,8 @@ _LARGE, _LARGE_BYTES = 10_000, 2e8
 _SHARE = 15_000
 #: The P_i that a typical reduction makes, and the columns that it applies them to.
 _MADE, _APPLIED = 8, 1000
+#: Multigrid takes more steps than factors do, and may fail, so it must promise this gain.
+_SAFE_GAIN = 1.6
 
 
 class Method(enum.Enum):
@@ -206,7 +208,7 @@ class Planner:
         cramped = _ROOM * best.bytes > room and cycle.bytes < best.bytes
         analyses = _MADE * work.of_analysis(self._stored, self._size)
         slower = (analyses + _build_work(best)) / _build_work(cycle)
-        methods = {Method.MULTIGRID: cycle} if firm and (cramped or slower > 1) else {}
+        methods = {Method.MULTIGRID: cycle} if firm and (cramped or slower > _SAFE_GAIN) else {}
         methods |= {kind: cost for kind, cost in costs.items() if cost.bytes <= self._ceiling}
         advice = self._would_work(
             (costs[Method.DOUBLE] if Method.SINGLE in methods else best).bytes

@@ -29,7 +29,9 @@ _CHECK_DROP, _VALIDATION_DROP = 2e-3, 1e-6
 #: An error falls less than its residual. It may fall short by this factor, and P may underrate it
 #: by the other, before the iteration goes on.
 _SLACK, _BLIND_SLACK = 4, 10
-_RESTART, _ROUNDS, _LEAST_DROP = 20, 3, 1e-11
+_ROUNDS, _LEAST_STEPS, _LEAST_DROP = 3, 40, 1e-11
+#: The shortest and longest cycles of GMRES, and the vectors of a system beside two for each step.
+_RESTARTS, _AT_WORK = (10, 40), 8
 #: The most systems that advance together, and the largest share of the budget for their vectors.
 _WIDEST, _KRYLOV_SHARE = 12, 0.15
 
@@ -62,8 +64,18 @@ class FullSolves:
         return self._held.most if self.iterates else 0
 
     @property
+    def _vectors(self) -> float:
+        """How many vectors the budget allows the iteration."""
+        return _KRYLOV_SHARE * self.pool.budget / (self.problem.size * self.problem.dtype.itemsize)
+
+    @property
+    def _restart(self) -> int:
+        """Most solves take under ten steps, so short cycles cost less than narrow batches do."""
+        return int(np.clip((self._vectors / _WIDEST - _AT_WORK) / 2, *_RESTARTS))
+
+    @property
     def _system_bytes(self) -> int:
-        return (2 * _RESTART + 8) * self.problem.size * self.problem.dtype.itemsize
+        return (2 * self._restart + _AT_WORK) * self.problem.size * self.problem.dtype.itemsize
 
     @property
     def _width(self) -> int:
@@ -137,11 +149,13 @@ class FullSolves:
         sizes, starts = (blocks.column_norms(problem.comm, block) for block in (loads, rests))
         # A guess whose residual exceeds the load, as near a resonance, sets no standard.
         goals = drops * np.minimum(relative(sizes, starts), 1)
-        steps = max(int(pool.factor_work / (pool.apply_work + pool.product_work) / 2), 2 * _RESTART)
+        steps = max(int(pool.factor_work / (pool.apply_work + pool.product_work) / 2), _LEAST_STEPS)
         corrections, done = np.zeros_like(rests), np.zeros(len(values), bool)
         live = np.arange(len(values))
         for _ in range(_ROUNDS):
-            goal = Goal(problem.comm.bcast(np.maximum(goals[live], _LEAST_DROP)), steps, _RESTART)
+            goal = Goal(
+                problem.comm.bcast(np.maximum(goals[live], _LEAST_DROP)), steps, self._restart
+            )
             given = (values[live], weights[live], rests[:, live], corrections[:, live])
             found, reached, _ = iterate(pool, *given, goal)
             corrections[:, live] = found

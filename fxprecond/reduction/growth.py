@@ -58,8 +58,10 @@ class Growth:
 
     @property
     def batch(self) -> int:
-        """Points in a step. A solve with four columns costs little more than with one."""
-        return min(max(self.vectors // 8, 4), 12, max(self.vectors, 1))
+        """Points in a step. A solve with four columns costs little more than with one, and in an
+        iteration the points are spread over several factors."""
+        least = 8 if self.solves.iterates else 4
+        return min(max(self.vectors // 8, least), 12, max(self.vectors, 1))
 
     @property
     def _free_bytes(self) -> float:
