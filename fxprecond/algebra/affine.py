@@ -16,6 +16,9 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 
+#: Up to this many entries on a rank, the terms are kept a second time, for quicker assembly.
+_MOST_COPIED = 10**7
+
 
 @dataclass(frozen=True, eq=False)
 class AffineVector:
@@ -52,8 +55,8 @@ class AffineMatrix:
         return self.terms[0].comm.tompi4py()
 
     @cached_property
-    def _merged(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csc_array]:
-        """The owned rows' common pattern, and the map from θ to the entries in that pattern."""
+    def _merged(self) -> tuple[scipy.sparse.csr_array, Array, Array]:
+        """The owned rows' common pattern, the places of the terms' entries, and their ends."""
         owned, size = self.terms[0].getLocalSize()[0], self.terms[0].size[1]
         start = self.terms[0].getOwnershipRange()[0]
         # Incomplete factorizations and multigrid want every diagonal entry to be stored.
@@ -66,19 +69,28 @@ class AffineMatrix:
         numbers = np.arange(1, pattern.nnz + 1, dtype=index)
         numbered = scipy.sparse.csr_array((numbers, pattern.indices, pattern.indptr), pattern.shape)
         ends = np.cumsum([0, *counts], dtype=index)
-        entries, places = np.empty(ends[-1], blocks.SCALAR), np.empty(ends[-1], index)
+        places = np.empty(ends[-1], index)
         for term, first, last in zip(self.terms, ends, ends[1:], strict=False):
-            rows = blocks.owned_rows(term)
-            rows.sort_indices()
-            entries[first:last] = rows.data
-            places[first:last] = numbered.multiply(_marks(rows)).data - 1
+            places[first:last] = numbered.multiply(_marks(_sorted_rows(term))).data - 1
         pattern.data = np.ones(pattern.nnz, bool)
-        return pattern, scipy.sparse.csc_array((entries, places, ends), (pattern.nnz, len(counts)))
+        return pattern, places, ends
+
+    @cached_property
+    def _table(self) -> scipy.sparse.csc_array | None:
+        """The map from θ to the entries in the pattern, unless a copy of the terms is too large."""
+        pattern, places, ends = self._merged
+        if len(places) > _MOST_COPIED:
+            return None
+        entries = np.concatenate([_sorted_rows(term).data for term in self.terms])
+        return scipy.sparse.csc_array((entries, places, ends), (pattern.nnz, len(self.terms)))
 
     @property
     def bytes(self) -> float:
-        """The memory of the terms and of their merged copy, over all ranks. Collective."""
-        return 2.0 * self.comm.allreduce(self._merged[1].nnz) * (blocks.SCALAR.itemsize + 4)
+        """The memory of the terms and of all that is kept with them, over all ranks. Collective."""
+        pattern, places, _ = self._merged
+        copies = 1 if self._table is None else 2
+        each = copies * blocks.SCALAR.itemsize + 4 + places.itemsize
+        return float(self.comm.allreduce(each * len(places) + 5 * pattern.nnz))
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -101,9 +113,17 @@ class AffineMatrix:
     def entries(self, value: Array) -> Array:
         """The entries of ``A(ξ)`` at one point ``(parameters,)``, in the order of ``pattern``."""
         theta = self.coefficients(value[None])[0]
+        if (table := self._table) is None:
+            pattern, places, ends = self._merged
+            entries = np.zeros(pattern.nnz, np.result_type(theta, blocks.SCALAR))
+            for weight, term, some in zip(
+                theta, self.terms, np.split(places, ends[1:-1]), strict=True
+            ):
+                np.add.at(entries, some, weight * _sorted_rows(term).data)
+            return entries
         if blocks.is_foreign(theta):  # or SciPy would make a complex copy of all the terms
-            return self._merged[1] @ theta.real + 1j * (self._merged[1] @ theta.imag)
-        return self._merged[1] @ theta
+            return table @ theta.real + 1j * (table @ theta.imag)
+        return table @ theta
 
     def rows(self, value: Array) -> scipy.sparse.csr_array:
         """The owned rows of ``A(ξ)`` at one point ``(parameters,)``."""
@@ -128,6 +148,12 @@ class AffineMatrix:
         for theta, term in zip(thetas.T, self.terms, strict=True):
             result += theta * blocks.multiply(term, block)
         return result
+
+
+def _sorted_rows(term: PETSc.Mat) -> scipy.sparse.csr_array:
+    rows = blocks.owned_rows(term)
+    rows.sort_indices()
+    return rows
 
 
 def _marks(rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:

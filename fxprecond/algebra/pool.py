@@ -22,7 +22,9 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count
 
 #: The default budget is half of the memory. All that we hold may take this many times that.
-_STRETCH = 1.5
+_STRETCH = 1.4
+#: The peak of a multigrid hierarchy's set-up, in times its final size.
+_SET_UP = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +127,13 @@ class FactorPool:
 
     @property
     def room(self) -> float:
-        """The bytes for factors and what is kept with them, beside the operator and ``reserved``.
+        """The bytes for kept factors, and for whatever the caller keeps with each.
 
-        The default budget is for them alone, as long as everything stays under the ceiling.
+        The operator, the factors at work and ``reserved`` count too. But the default budget may
+        stretch to hold them.
         """
-        return min(self.budget, self._ceiling - self._matrix_bytes - self.reserved)
+        working = self.groups * self.factor_bytes * (_SET_UP if self.multigrid else 1)
+        return min(self.budget, self._ceiling - self._matrix_bytes - self.reserved - working)
 
     def solve(
         self,

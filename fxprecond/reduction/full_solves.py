@@ -13,6 +13,7 @@ import numpy as np
 from fxprecond.algebra import blocks
 from fxprecond.algebra.gmres import Goal
 from fxprecond.algebra.iteration import combine, iterate
+from fxprecond.algebra.point_inverse import RTOL
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.base.arrays import Array
 from fxprecond.model.equations import ReducedSystem
@@ -29,7 +30,7 @@ _CHECK_DROP, _VALIDATION_DROP = 2e-3, 1e-6
 #: An error falls less than its residual. It may fall short by this factor, and P may underrate it
 #: by the other, before the iteration goes on.
 _SLACK, _BLIND_SLACK = 4, 10
-_ROUNDS, _LEAST_STEPS, _LEAST_DROP = 3, 40, 1e-11
+_ROUNDS, _LEAST_STEPS, _LEAST_DROP, _LOOSEST = 3, 12, 1e-11, 1e-4
 #: The shortest and longest cycles of GMRES, and the vectors of a system beside two for each step.
 _RESTARTS, _AT_WORK = (10, 40), 8
 #: The most systems that advance together, and the largest share of the budget for their vectors.
@@ -127,16 +128,20 @@ class FullSolves:
         self, values: Array, guesses: Array, drops: Array, allowed: Array, *, may_add: bool
     ) -> Array:
         """Solutions whose errors are these ``drops`` of the guesses', and under ``allowed``."""
-        solutions = blocks.zeros(*guesses.shape, self.problem.dtype)
+        problem, solutions = self.problem, guesses.astype(self.problem.dtype, order="F")
         done = np.zeros(len(values), bool)
         for some in np.array_split(np.arange(len(values)), math.ceil(len(values) / self._width)):
             if weighting := self._held.weighting(values[some], may_add=may_add):
                 solutions[:, some], done[some] = self._iterated(
                     values[some], weighting, guesses[:, some], drops[some], allowed[some]
                 )
-        if not done.all():
-            solutions[:, ~done] = self.direct(values[~done])
-            self.pool.rest()
+        if len(left := np.flatnonzero(~done)):
+            starts = np.nan_to_num(solutions[:, left], posinf=0, neginf=0)
+            # Truths set no limit of their own, and get all the digits.
+            limits = _SNAPSHOT_SHARE * np.nan_to_num(allowed[left], posinf=0)
+            rtol = np.clip(relative(limits, problem.norms(starts)).min(), RTOL, _LOOSEST)
+            loads, rtol = problem.rhs.at(values[left]), problem.comm.bcast(rtol)
+            solutions[:, left] = self.pool.solve(values[left], loads, guess=starts, rtol=rtol)
         return solutions
 
     def _iterated(
@@ -149,6 +154,7 @@ class FullSolves:
         sizes, starts = (blocks.column_norms(problem.comm, block) for block in (loads, rests))
         # A guess whose residual exceeds the load, as near a resonance, sets no standard.
         goals = drops * np.minimum(relative(sizes, starts), 1)
+        # A round may cost half of what a factorization does.
         steps = max(int(pool.factor_work / (pool.apply_work + pool.product_work) / 2), _LEAST_STEPS)
         corrections, done = np.zeros_like(rests), np.zeros(len(values), bool)
         live = np.arange(len(values))
@@ -165,9 +171,12 @@ class FullSolves:
             limits = np.fmin(_SLACK * drops[live] * problem.norms(found), allowed[live] / 2)
             # A snapshot at round-off is allowed nothing, and has nothing more to gain.
             limits = np.maximum(limits, _LEAST_DROP * problem.norms(found + guesses[:, live]))
-            converged, agrees = problem.comm.bcast((reached <= goal.rtol, errors <= limits))
-            done[live], goals[live] = converged & agrees, reached * relative(limits, errors) / 3
-            live = live[converged & ~agrees]
+            converged = reached <= goal.rtol
+            goals[live[converged]] = (reached * relative(limits, errors) / 3)[converged]
+            # A system that has come half of the way should be done in another round.
+            stands, is_near = converged & (errors <= limits), reached**2 <= goal.rtol
+            done[live], is_near = problem.comm.bcast((stands, is_near))
+            live = live[is_near & ~done[live]]
             if not len(live):
                 break
         return guesses + corrections, done

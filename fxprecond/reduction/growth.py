@@ -64,15 +64,10 @@ class Growth:
         return min(max(self.vectors // 8, least), 12, max(self.vectors, 1))
 
     @property
-    def _free_bytes(self) -> float:
-        """The pool's room, less the factors that are at work."""
-        return self.pool.room - self.pool.groups * self.pool.factor_bytes
-
-    @property
     def room(self) -> int:
         """How many more factors fit the budget. There is always room for the first."""
         each = self._terms.bytes_per_factor + (0 if self.is_galerkin else self.pool.factor_bytes)
-        return max(int(self._free_bytes / each), 1) - len(self.factors)
+        return max(int(self.pool.room / each), 1) - len(self.factors)
 
     def agreed[T](self, local: T) -> T:
         """Rank 0's. Unlike processors may round differently, and must not part ways over it."""
@@ -133,7 +128,7 @@ class Growth:
 
     def _fitting(self, factors: int) -> int:
         """How many factors the pool can hold in a model with this many."""
-        free = self._free_bytes - factors * self._terms.bytes_per_factor
+        free = self.pool.room - factors * self._terms.bytes_per_factor
         return max(int(free / max(self.pool.factor_bytes, 1)), 1)
 
     def _take_in(self, values: Array) -> None:

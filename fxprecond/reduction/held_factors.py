@@ -18,7 +18,7 @@ from fxprecond.problem.problem import Problem
 
 #: The most factors that are held, and their largest share of the budget. Beyond five, the steps
 #: that another saves cost less than it does.
-_MOST, _SHARE = 5, 0.4
+_MOST, _SHARE = 5, 0.5
 #: A point gets a factor of its own, while there is room, if ``‖I − P A‖ / ‖I‖`` is over this.
 _MISFIT = 0.3
 #: The most factors in one point's P. Each must pay for itself in steps, and mostly one is best.
