@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
+import workloads
 
 import fxprecond as fx
 from fxprecond.algebra.blocks import IS_COMPLEX
@@ -24,6 +25,19 @@ from support.gallery import COMPLEX, GALLERY  # noqa: E402
 
 #: name -> (builder, tolerance, seeds)
 type Cases = dict[str, tuple[Callable[[], fx.Problem], float, int]]
+
+
+WORKLOADS = {
+    "blocks": ((100, 4), 1e-3),
+    "patches": ((36,), 1e-4),
+    "cavity": ((40,), 1e-4),
+    "cube": ((16,), 1e-2),
+    "bracket": ((6,), 1e-3),
+}
+
+
+def workload(name: str, arguments: tuple) -> fx.Problem:
+    return workloads.problem(*getattr(workloads, name)(*arguments))
 
 
 def anemometer(folder: Path) -> fx.Problem:
@@ -52,23 +66,26 @@ def cases(data: Path | None) -> Cases:
     found["rotating"] = (rotating.build, 1e-10, 5)
     if data:
         found["thermal_bci"] = (partial(thermal_bci, data), 1e-6, 5)
-        found["anemometer"] = (partial(anemometer, data), 1e-6, 1)
-    return found | {"opus": (opus.build, 1e-2, 1), "opus_finer": (opus.build, 1e-3, 1)}
+        found["anemometer"] = (partial(anemometer, data), 1e-6, 3)
+    for name, (arguments, tol) in WORKLOADS.items():
+        found[name] = (partial(workload, name, arguments), tol, 3)
+    return found | {"opus": (opus.build, 1e-2, 3), "opus_finer": (opus.build, 1e-3, 1)}
 
 
 def main(names: list[str], data: Path | None = None) -> None:
     print(
-        "problem | n | tol | seeds | r | m | effectivity | then, for the worst seed: within "
-        "[0.5, 2] | under tol | outputs within their estimate | and the median output's ratio"
+        "problem | n | tol | seeds | projection | r | m | effectivity | then, for the worst seed: within "
+        "[0.5, 2] | under tol | outputs within their estimate | their median ratio"
     )
     for name, (build, tol, seeds) in cases(data).items():
         if names and name not in names:
             continue
-        problem, rows = build(), []
+        problem, rows, projections = build(), [], set()
         for seed in range(seeds):
             rom = fx.reduce(problem, tol, seed=seed)
             result = fx.validate(rom, problem, 200, seed=seed)
             ratios = result.effectivity
+            projections.add(rom.report.projection)
             outputs = [result.output_estimates[y] / result.output_errors[y] for y in result.outputs]
             rows.append(
                 [rom.size, len(rom.weights(result.points)[0]), ratios.min(), ratios.max()]
@@ -77,9 +94,10 @@ def main(names: list[str], data: Path | None = None) -> None:
             )
         low, high = np.min(rows, axis=0), np.max(rows, axis=0)
         print(
-            f"{name} | {problem.size:,} | {tol:.0e} | {seeds} | {low[0]:.0f}–{high[0]:.0f} | "
+            f"{name} | {problem.size:,} | {tol:.0e} | {seeds} | {', '.join(sorted(projections))} | "
+            f"{low[0]:.0f}–{high[0]:.0f} | "
             f"{low[1]:.0f}–{high[1]:.0f} | {low[2]:.2f} to {high[3]:.2f} | {low[4]:.1%} | "
-            f"{low[5]:.1%} | {low[6]:.1%} | {np.median(rows, axis=0)[7]:.0f}",
+            f"{low[5]:.1%} | {low[6]:.1%} | {high[7]:.1f}",
             flush=True,
         )
 

@@ -35,3 +35,5 @@ LEAST_SPARE = 6
 MOST_FACTORS = 64
 #: The strictness while the basis grows. P is then judged on few spare vectors, and need only steer.
 STEERING = 0.4
+#: An output's estimate may be this many times its error at the median, for safety's sake.
+CLOSE = 3.0

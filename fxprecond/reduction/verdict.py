@@ -12,8 +12,8 @@ from fxprecond.model.stacks import relative
 from fxprecond.reduction.gauge import Reading
 from fxprecond.reduction.goal import Goal
 from fxprecond.reduction.growth import Growth
-from fxprecond.reduction.tuning import FLAW, POOR, RIM_SLACK, SPREAD
-from fxprecond.reduction.validation import compare
+from fxprecond.reduction.tuning import CLOSE, FLAW, POOR, RIM_SLACK, SPREAD
+from fxprecond.reduction.validation import Validation, compare
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +46,6 @@ def judge(
     counts = real & (np.maximum(reading.excess, reading.excess / effectivity) > 1e-3)
     rated = effectivity[:random][(counts & np.isfinite(effectivity))[:random]]
 
-    chunks = list(system.solve(values))
-    units = np.vstack([unknown_part(system, solved) for solved in chunks])
-    finer = np.vstack([s.outputs + s.corrections + s.refinements for s in chunks])
-    true = np.reshape([result.outputs[name] for name in names], (len(names), len(values))).T
-    finer = np.where(np.isreal(true).all(axis=0), finer.real, finer)
-    ratios = np.maximum(abs(true - finer) - 10 * np.vstack(list(map(noise, chunks))), 0) / units
-    ratios = np.where(np.isfinite(ratios) & real[:, None], ratios, 0)[:random]
     return Verdict(
         check=Check(
             points=random,
@@ -64,7 +57,28 @@ def judge(
         missed=over & real,
         misjudged=counts & ~((effectivity >= 1 / POOR) & (effectivity <= POOR)),
         underestimates=np.nan_to_num(1 / np.maximum(effectivity, 1e-300), nan=1),
-        # The second largest of 20 ratios covers 90% of points, and the known part's sign half of
-        # the rest. The largest is too often an outlier.
-        spread=np.maximum(FLAW * np.quantile(ratios, 0.95, axis=0), SPREAD),
+        spread=_spread(system, values[:random], result, real[:random]),
     )
+
+
+def _spread(system: ReducedSystem, values: Array, result: Validation, real: Array) -> Array:
+    """For each output, a factor on the unknown part of its error that covers 95% of points."""
+    chunks, count = list(system.solve(values)), len(values)
+    units = np.vstack([unknown_part(system, solved) for solved in chunks])
+    known = np.vstack([solved.refinements for solved in chunks])
+    errors = np.reshape([y[:count] for y in result.outputs.values()], (-1, count)).T
+    is_real = np.isreal(errors).all(axis=0)
+    errors = errors - np.vstack([solved.outputs + solved.corrections for solved in chunks])
+    errors, known = (np.where(is_real, each.real, each) for each in (errors, known))
+    round_off = 10 * np.vstack(list(map(noise, chunks)))
+
+    def in_units(sizes: Array) -> Array:
+        ratios = np.maximum(sizes - round_off, 0) / units
+        return np.where(np.isfinite(ratios) & real[:, None], ratios, 0)
+
+    # The second largest of 20 ratios covers 90% of points, and the known part's sign half of the
+    # rest. The largest is too often an outlier.
+    needed = FLAW * np.quantile(in_units(abs(errors - known)), 0.95, axis=0)
+    # Twenty points tell little of a tail, so take more wherever the estimate stays close with it.
+    affordable = np.median(in_units(CLOSE * abs(errors) - abs(known)), axis=0)
+    return np.maximum(needed, np.clip(affordable, SPREAD, CLOSE * SPREAD))
