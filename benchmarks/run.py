@@ -1,4 +1,4 @@
-"""Every benchmark, one after another. ``make bench`` runs this; each script also runs alone."""
+"""The benchmarks that need no earlier checkout, one after another. ``make bench`` runs this."""
 
 import subprocess
 import sys

@@ -74,8 +74,8 @@ def cases(data: Path | None) -> Cases:
 
 def main(names: list[str], data: Path | None = None) -> None:
     print(
-        "problem | n | tol | seeds | projection | r | m | effectivity | then, for the worst seed: within "
-        "[0.5, 2] | under tol | outputs within their estimate | their median ratio"
+        "problem | n | tol | seeds | projection | r | m | effectivity | then, for the worst seed: "
+        "within [0.5, 2] | under tol | outputs within their estimate | their median ratio"
     )
     for name, (build, tol, seeds) in cases(data).items():
         if names and name not in names:

@@ -84,7 +84,8 @@ class Cost:
     def repaid_after(self) -> float:
         """The number of queries from which on the model is cheaper than full solves."""
         saved = self.full_solve - self.query
-        return math.ceil(self.build / saved) if saved > 0 else math.inf
+        count = self.build / saved if saved > 0 else math.inf
+        return math.ceil(count) if math.isfinite(count) else math.inf
 
     def __str__(self) -> str:
         count = self.repaid_after

@@ -19,8 +19,8 @@ PLATE = Plate(side=4)
 VERSION_1 = Path(__file__).with_name("model-version-1.npz")
 
 
-def rewritten(path, header=None, **arrays):
-    with np.load(VERSION_1) as file:
+def rewritten(path, header=None, source=VERSION_1, **arrays):
+    with np.load(source) as file:
         members = dict(file)
     entries = json.loads(members["header"].tobytes())
     if header:
@@ -174,8 +174,10 @@ def places(tree, path=()):
 
 
 @pytest.mark.filterwarnings("ignore::fxprecond.AccuracyWarning")
-def test_any_header_entry_may_be_wrong(tmp_path):
-    with np.load(VERSION_1) as file:
+@pytest.mark.parametrize("version", [1, 2])
+def test_any_header_entry_may_be_wrong(tmp_path, version):
+    source = VERSION_1.with_name(f"model-version-{version}.npz")
+    with np.load(source) as file:
         entries = list(places(json.loads(file["header"].tobytes())))[1:]
     outcomes = []
     for *parents, key in entries:
@@ -187,7 +189,7 @@ def test_any_header_entry_may_be_wrong(tmp_path):
                 tree[key] = wrong
 
             try:
-                rom = fx.load(rewritten(tmp_path / "bad.npz", spoil))
+                rom = fx.load(rewritten(tmp_path / "bad.npz", spoil, source))
                 outcomes.append(repr(rom) + repr(rom.truncate(1).solve(POINT)))
             except fx.Error:
                 outcomes.append(None)
@@ -199,3 +201,30 @@ def test_a_model_in_memory_serves_an_equal_problem_on_other_ranks():
     rom = fx.reduce(PLATE.problem(), 1e-2, training=50)
     result = fx.validate(rom, PLATE.problem(comm=MPI.COMM_SELF), 5)
     assert result.effectivity == pytest.approx(1, abs=0.4)
+
+
+#: Written once, with Galerkin's projection, spare vectors and a quadratic output. Never again.
+VERSION_2 = Path(__file__).with_name("model-version-2.npz")
+
+
+@pytest.mark.parallel
+def test_version_2_opens_whole():
+    problem = PLATE.problem(outputs={"mean": PLATE.mean, "energy": {"quadratic": PLATE.product}})
+    rom = fx.load(VERSION_2, problem=problem)
+    exact, answer = PLATE.solve(POINT), rom.solve(POINT)
+    stored = [
+        0.004833472299158411,
+        0.09503857301064339,
+        1.032055299988815,
+        2.1697208999305393e-05,
+        0.00017712705079047094,
+    ]
+    assert [
+        answer.error,
+        *answer.outputs.values(),
+        *answer.output_errors.values(),
+    ] == pytest.approx(stored)
+    assert answer.error == pytest.approx(PLATE.norm(whole(rom.reconstruct(POINT)) - exact), rel=0.3)
+    assert abs(answer.outputs["energy"] - PLATE.norm(exact) ** 2) < answer.output_errors["energy"]
+    assert rom.truncate(2).solve(POINT).error > answer.error
+    assert fx.reduce(problem, 1e-3, training=50, start=rom).size > rom.size
