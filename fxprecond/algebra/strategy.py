@@ -66,7 +66,9 @@ def mumps_options(method: Method, ordering: int, cholesky: bool) -> dict[str, ob
     if cholesky:
         options["pc_type"] = "cholesky"
     if method is Method.SINGLE:
-        options["pc_precision"] = "single"
+        # Block low rank at about the level of round-off loses no digit, and shortens every solve.
+        compression = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 1e-6}
+        options |= {"pc_precision": "single", **compression}
     return options
 
 

@@ -64,7 +64,7 @@ def solve_all(span: Span, values: Array, weights: Array, goal: Goal, scalar: boo
     guesses, batches = Guesses(problem, remembered, rtol), _batches(span, weights, width)
     for batch in batches:
         some = values[batch]
-        loads = problem.rhs.at(some)
+        loads = problem.rhs.at(some).astype(problem.dtype, copy=False)
         solved = iterate(span.pool, some, weights[batch], loads, guesses(some, loads), goal)
         block, found, iterations[batch] = solved
         refactorized[batch] = problem.comm.bcast(~(found <= rtol))

@@ -167,3 +167,16 @@ def test_a_resumed_run_ends_as_an_unbroken_one(tmp_path):
     unbroken = fx.reduce(problem, **options)
     assert resumed.report.snapshots["b"].tolist() == unbroken.report.snapshots["b"].tolist()
     assert resumed.report.factors["b"].tolist() == unbroken.report.factors["b"].tolist()
+
+
+def test_the_interpolated_inverse_solves_a_complex_problem_on_any_build():
+    terms, load, _, _ = CASES["damped Helmholtz"]
+    problem = problem_of("damped Helmholtz")
+    points = problem.parameters.sample(40)
+    with fx.interpolate_inverse(problem, size=4, training=50) as inverse:
+        result = inverse.solve(points, rtol=1e-10)
+    assert result.converged.all()
+    assert not result.refactorized.any()
+    for point, output in zip(each(points), result.outputs["work"], strict=True):
+        matrix = sum(eval(theta, point | {}) * term for theta, term in terms)
+        assert output == pytest.approx(load @ spsolve(matrix.tocsc(), load), rel=1e-7)
