@@ -172,7 +172,8 @@ class FullSolves:
             # A snapshot at round-off is allowed nothing, and has nothing more to gain.
             limits = np.maximum(limits, _LEAST_DROP * problem.norms(found + guesses[:, live]))
             converged = reached <= goal.rtol
-            goals[live[converged]] = (reached * relative(limits, errors) / 3)[converged]
+            short = converged & (errors > limits)
+            goals[live[short]] = reached[short] * limits[short] / errors[short] / 3
             # A system that has come half of the way should be done in another round.
             stands, is_near = converged & (errors <= limits), reached**2 <= goal.rtol
             done[live], is_near = problem.comm.bcast((stands, is_near))
