@@ -17,6 +17,8 @@ from threadpoolctl import threadpool_limits
 
 import fxprecond as fx
 from fxprecond.algebra.blocks import owned_rows
+from fxprecond.algebra.random_rows import Stream
+from fxprecond.reduction.time.trial_signals import trial_signals
 
 CASES = {
     "plume": (transients.plume, 1e-3),
@@ -27,7 +29,12 @@ STEPS = 1000
 
 
 def accuracy(rom: fx.ReducedModel, problem: fx.Problem, times: np.ndarray, runs: int) -> None:
-    found = fx.validate(rom, problem, runs, times=times, seed=1)
+    # The signals of fx.validate, but with sharp edges for the beam too.
+    values = problem.parameters.draw(runs, 1, Stream.VALIDATION)
+    signals = trial_signals(rom._contents, values, times, 1, is_sharp=True)
+    inputs = {name: signals[:, :, j] for j, name in enumerate(rom.input_names)}
+    points = problem.parameters.to_points(values)
+    found = fx.validate(rom, problem, points, times=times, inputs=inputs)
     errors, estimates = found.error_in_time, found.estimate_in_time
     shares = found.relative_error / found.tol
     whole = np.linalg.norm(estimates, axis=1) / np.linalg.norm(errors, axis=1)

@@ -32,7 +32,6 @@ _IN_THE_SHELL = {
     "basis=True": "--basis",
     "duration=": "--duration",
     "max_frequency=": "--max-frequency",
-    "rom.simulate(point, times, inputs)": "'fxprecond simulate'",
     "run.relative_error": "the column 'relative_error'",
     "run.outside": "The column 'outside'",
     "run.failed": "The column 'failed'",

@@ -8,11 +8,10 @@ import numpy as np
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count
+from fxprecond.base.time.signals import checked_times, disorder
 from fxprecond.front.point_table import read_columns
 
 MAX_STEPS = 10_000_000
-#: A jump takes this share of the step after it, or at the end before it.
-_JUMP = 1e-7
 
 
 @dataclass(frozen=True)
@@ -41,20 +40,13 @@ def read_signals(path: Path, names: Sequence[str]) -> Signals:
         raise Error("An input is named 'time', as the file's own column is. Rename the input.")
     table = read_columns(path, ["time", *names], "samples", {} if "t" in names else {"time": "t"})
     inputs = dict(table.points)
-    times = inputs.pop("time").copy()
-    steps = np.diff(times)
-    is_jump = steps == 0
-    wrong = np.flatnonzero((steps < 0) | (is_jump & np.append(False, is_jump[:-1])))
-    if len(wrong):
-        row, time, before = table.rows[wrong[0] + 1], times[wrong[0] + 1], times[wrong[0]]
-        raise Error(
-            f"In {path}: Row {row} has the time {time:g}, after {before:g}. Sort the rows by time. "
-            "Two rows, and no more, may share a time, to make a jump."
-        )
-    if is_jump.all():
+    times = inputs.pop("time")
+    if times.min() == times.max():
         raise Error(f"In {path}: There is only one time. Add a row for the end of the run.")
-    for index in np.flatnonzero(is_jump):
-        is_last = index == len(steps) - 1
-        length = max(_JUMP * steps[index + 1 - 2 * is_last], 4 * np.spacing(abs(times[index])))
-        times[index + 1 - is_last] += -length if is_last else length
-    return Signals(times, inputs, table.others)
+    if (place := disorder(times)) is not None:
+        raise Error(
+            f"In {path}: Row {table.rows[place]} has the time {times[place]:g}, after "
+            f"{times[place - 1]:g}. Sort the rows by time. Two rows, and no more, may share a "
+            "time, to make a jump."
+        )
+    return Signals(checked_times(times), inputs, table.others)

@@ -11,6 +11,8 @@ from fxprecond.base.errors import Error, suggestion
 
 type Inputs = Mapping[str, ArrayLike | Callable[..., ArrayLike]]
 
+#: A jump takes this share of the step after it, or at the end before it.
+_JUMP = 1e-7
 #: The most samples that a spectrum is taken from.
 _MOST_SAMPLES = 2**16
 
@@ -31,19 +33,33 @@ def real_numbers(given: Any, subject: str) -> Array:
 
 
 def checked_times(given: ArrayLike) -> Array:
+    """Increasing times. Two equal ones, for a jump, are moved a little apart."""
     times = real_numbers(given, "The times")
     if times.ndim != 1 or len(times) < 2:
         raise Error(
             "The times must be a 1-D array of two or more, of which the first is the start, such "
             f"as np.linspace(0, 10, 1001); they have shape {times.shape}."
         )
-    if len(stalls := np.flatnonzero(np.diff(times) <= 0)):
-        before, after = times[stalls[0] : stalls[0] + 2]
+    if (place := disorder(times)) is not None:
         raise Error(
-            f"The times must increase, and {before:g} is followed by {after:g}. For a jump of an "
-            "input, give two times that are close together."
+            f"The times must increase, and {times[place - 1]:g} is followed by {times[place]:g}. "
+            "Two, and no more, may be equal, to make a jump."
         )
+    steps = np.diff(times)
+    for index in np.flatnonzero(steps == 0):
+        is_last = index == len(steps) - 1
+        length = max(_JUMP * steps[index + 1 - 2 * is_last], 4 * np.spacing(abs(times[index])))
+        times[index + 1 - is_last] += -length if is_last else length
     return times
+
+
+def disorder(times: Array) -> int | None:
+    """The place of the first time that is out of order. One repeat in a longer run is a jump."""
+    steps = np.diff(times)
+    wrong = np.flatnonzero(
+        (steps < 0) | ((steps == 0) & np.append(len(steps) == 1, steps[:-1] == 0))
+    )
+    return int(wrong[0]) + 1 if len(wrong) else None
 
 
 def sampled(inputs: Inputs | None, names: Sequence[str], times: Array) -> Array:

@@ -1,5 +1,6 @@
 """What ``rom.simulate`` returns."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import Error, check_count
+from fxprecond.base.errors import AccuracyWarning, Error, check_count
 from fxprecond.base.threads import blas_threads
 from fxprecond.base.time.trajectory import Trajectory
 from fxprecond.model.contents import Contents
@@ -23,6 +24,8 @@ _SPARE_SHARE = 0.5
 _LEAST_LEFT = 0.2
 #: The round-off of a run, as a share of its greatest norm.
 _ROUND_OFF = 1e-13
+#: A run warns if its estimate is this many times what the model was trained to.
+_FAR_OVER = 3
 #: NumPy's and SciPy's, which are both loaded by now.
 _BLAS = ThreadpoolController()
 
@@ -60,6 +63,7 @@ class Run:
         system, setting = contents.system, contents.time
         assert setting is not None
         self.times, self._spread = times, contents.spread
+        self._report = contents.report
         self._system, self._setting, self._values, self._signals = system, setting, values, signals
         self._pick, self._expand = 0 if scalar else slice(None), expand
         self._latest: tuple[int, Dynamics, Trajectory | None] | None = None
@@ -98,7 +102,20 @@ class Run:
                         found, _errors_of(dynamics, run, self._spread), strict=True
                     ):
                         table[index] = row
+        self._warn_if_far_over(found.relative)
         return found
+
+    def _warn_if_far_over(self, errors: Array) -> None:
+        report, worst = self._report, errors[np.isfinite(errors)].max(initial=0)
+        if report.converged and worst > _FAR_OVER * report.tol:
+            warnings.warn(
+                f"This run's estimated error reaches {worst:.2g}, and the tolerance is "
+                f"{report.tol:g}. That covers signals with nothing over max_frequency, and in a "
+                "lightly damped system even a corner rings in the modes above it. Smooth the "
+                "signals, or raise max_frequency.",
+                AccuracyWarning,
+                stacklevel=5,
+            )
 
     @property
     def error(self) -> Array:

@@ -62,13 +62,15 @@ class TransientModel(ReducedModel):
         Args:
             points: A number or a 1-D array for each parameter's name. Arrays broadcast.
             times: Increasing times, of which the first is the start. Equal steps are the quickest.
+                A time that is given twice makes a jump.
             inputs: For each input's name, its samples at the times, a number, or a function of
                 time. It is linear between the times. A row of samples for each point gives each
                 its own signal, and one point may have many rows.
 
         Warns:
             AccuracyWarning: If a point is outside the ranges or fails; if the run is longer than
-                ``duration``; or if an input has much of its energy over ``max_frequency``.
+                ``duration``; or if an input has much of its energy over ``max_frequency``. Its
+                estimates warn as they are computed, if they are far over the tolerance.
         """
         values, scalar = self.parameters.to_values(points)
         instants = checked_times(times)

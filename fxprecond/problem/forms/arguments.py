@@ -135,7 +135,7 @@ def _check_tags(form: ufl.Form, name: str) -> None:
         data = {id(each.subdomain_data()) for each in integrals} - {id(None)}
         if len(data) > 1 or (not data and any(i.subdomain_id() != "everywhere" for i in integrals)):
             raise Error(
-                f"The tagged {kind.replace('_', ' ')} integrals of {name} need one set of mesh "
+                f"{name} has tagged {kind.replace('_', ' ')} integrals, which need one set of mesh "
                 f"tags, and have {len(data)}. Make them all from one ufl.Measure with "
                 "subdomain_data=."
             )
@@ -152,9 +152,11 @@ def _check_linear(form: ufl.Form, name: str) -> None:
             check_integrand_arity(integral.integrand(), form.arguments(), blocks.IS_COMPLEX)
         except ArityMismatch as error:
             culprit = _first_nonlinear(integral.integrand(), form.arguments())
+            cause = str(error).rstrip(".")
+            cause = cause if len(cause) <= 120 else "its terms do not all hold the same ones"
             raise Error(
                 f"{name} is not linear in each of its test and trial functions (v_0 and v_1), at "
-                f"{clipped(str(culprit))}: {str(error).rstrip('.')}. Nonlinear problems are not "
+                f"{clipped(str(culprit))}: {cause}. Nonlinear problems are not "
                 "supported; if the form holds both sides of the equation, part them with "
                 "ufl.system."
             ) from None

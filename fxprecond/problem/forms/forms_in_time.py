@@ -1,7 +1,7 @@
 """``from_forms`` with ``time_derivatives=``."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -48,12 +48,18 @@ def forms_in_time(
         }
         fields = in_time.fields()
         named = {key: _names(key, given, parameters) for key, given in (inputs or {}).items()}
-        moving = options["displacement"]
-        if isinstance(moving, ufl.classes.Expr) and set(named) & set(extract_constants(moving)):
+        if _holds(options["displacement"], named):
             raise Error(
                 "displacement holds an input, and a mesh that moves during a run would change the "
                 "operator in time. Make that Constant a parameter."
             )
+        for field in (f for given in fields.values() for f in _listed(given)):
+            if _holds(field, named):
+                raise Error(
+                    "initial holds an input, which has no one value. To start from the steady "
+                    "state of the first inputs, give initial='steady'; for a start that varies "
+                    "between runs, use a parameter's Constant."
+                )
         names = [n for entries in named.values() for n in entries.flat if isinstance(n, str)]
         variables = Variables.of(Symbols(parameters).parameters if parameters else (), names)
         given = summands(0 if L is None else L, dofs, "L")
@@ -80,7 +86,11 @@ def forms_in_time(
     )
     assert isinstance(pencil.space, FormSpace)
     # The inputs have no ranges to leave, so the problem in time checks the parameters' itself.
-    pencil = replace(pencil, space=replace(pencil.space, is_interpolated=False))
+    pencil = replace(
+        pencil,
+        space=replace(pencil.space, is_interpolated=False),
+        notes=tuple(map(_reworded, pencil.notes)),
+    )
     start = {
         key: (
             [text for text, _, _ in terms],
@@ -92,7 +102,29 @@ def forms_in_time(
     return TransientProblem.of(pencil, variables, start, steady=in_time.is_steady)
 
 
+def _listed(given: Any) -> Sequence[Any]:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def _holds(given: Any, constants: Mapping[Any, Any]) -> bool:
+    is_symbolic = isinstance(given, ufl.classes.Expr)
+    return is_symbolic and not set(constants).isdisjoint(extract_constants(given))
+
+
+def _reworded(note: str) -> str:
+    """What to do about a frozen Function differs in time."""
+    first, found, _ = note.partition("; fx.validate(")
+    if not found:
+        return note
+    return (
+        f"{first}. If one is the last step's solution, such as u_old, take it out: "
+        "time_derivatives= stands for it. If one varies in time, write it as an input times a field"
+    )
+
+
 def _names(key: Any, given: Any, parameters: Mapping[Any, Any]) -> Any:
+    if isinstance(key, str):
+        raise Error(f"inputs maps each fem.Constant to its name. Swap them: {{constant: {key!r}}}.")
     if not isinstance(key, fem.Constant):
         raise Error(
             f"A key of inputs is a {type(key).__name__}. Each must be a whole fem.Constant. For a "

@@ -48,31 +48,43 @@ class Contour:
         return self.problem.timing.channels
 
     @cached_property
-    def switches(self) -> Array:
-        """``(loads, channels)``: the loads that are trained on. Collective at its first use.
-
-        Each input is one. The constant load comes with the values of the inputs that balance it
-        best, such as 293 K for a wall, so that what is left of it is held to its own size.
-        """
-        laplace, timing, identity = self.problem.laplace, self.problem.timing, np.eye(self.channels)
+    def _loads(self) -> Array:
+        """A short row for each channel, with the inner products of its loads at some points."""
+        laplace, timing = self.problem.laplace, self.problem.timing
         values = self.problem.parameters.draw(16, 0, Stream.START)
-        shifts = np.resize([0] if timing.steady else [self.shift, self.top], len(values))
-        points = timing.points(values[:, None], identity, shifts[:, None])
+        # At s = 0 alone, an input might seem to drive nothing.
+        shifts = np.resize([self.shift, self.top], (len(values), 1)) * np.ones(self.channels)
+        shifts[:, -1] *= not timing.steady
+        points = timing.points(values[:, None], np.eye(self.channels), shifts)
         shares = laplace.rhs.coefficients(points).real.reshape(len(values), self.channels, -1)
         # The triangle of the load's terms has their inner products, and loses no digits.
         pieces = laplace.comm.allgather(np.linalg.qr(laplace.rhs.terms.real, mode="r"))
-        loads = (shares @ np.vstack(pieces).T).transpose(1, 0, 2).reshape(self.channels, -1)
-        sizes = np.linalg.norm(loads, axis=1)
-        units = np.where(sizes > 0, sizes, 1)[:-1]
-        rest = np.linalg.lstsq(loads[:-1].T / units, -loads[-1], rcond=1e-8)[0] / units
-        identity[-1, :-1] = rest
-        is_present = np.linalg.norm(identity @ loads, axis=1) > _BALANCED * sizes
-        if timing.steady:  # an input may reach the equations only through its derivatives
-            shares = laplace.rhs.coefficients(timing.points(values[:, None], identity[:-1]))
-            is_present[:-1] = shares.reshape(len(values), self.channels - 1, shares.shape[1]).any(
-                axis=(0, 2)
-            )
-        return laplace.comm.bcast(identity[is_present])
+        return (shares @ np.vstack(pieces).T).transpose(1, 0, 2).reshape(self.channels, -1)
+
+    @cached_property
+    def rest(self) -> Array:
+        """The inputs that disturb a given start least, such as 293 K for a wall. Collective."""
+        inputs, constant = self._loads[:-1], self._loads[-1]
+        if not len(self.problem.field.coefficients):
+            return np.zeros(len(inputs))
+        sizes = np.linalg.norm(inputs, axis=1)
+        units = np.where(sizes > 0, sizes, 1)
+        rest = np.linalg.lstsq(inputs.T / units, -constant, rcond=1e-8)[0] / units
+        return self.problem.comm.bcast(rest)
+
+    @cached_property
+    def switches(self) -> Array:
+        """``(loads, channels)``: the loads that are trained on. Collective at its first use.
+
+        Each input is one. The constant load comes with the inputs at ``rest``, so that what is
+        left of it is held to its own size.
+        """
+        switches = np.eye(self.channels)
+        switches[-1, :-1] = self.rest
+        sizes, left = (
+            np.linalg.norm(rows, axis=1) for rows in (self._loads, switches @ self._loads)
+        )
+        return self.problem.comm.bcast(switches[left > _BALANCED * sizes])
 
     def points(self, values: Array, seed: int, *stream: int) -> Array:
         """Points of the stationary problem: each of these with a random channel and a random s."""

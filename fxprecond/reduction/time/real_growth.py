@@ -33,9 +33,8 @@ class RealGrowth(Growth):
         ones = np.ones((len(transient.velocities), int(transient.timing.steady)))
         first = np.hstack([transient.field.terms, transient.velocities, ones])
         self._first = orthonormalize(problem, first[:, :0], first)[0].real
-        images = blocks.multiply(problem.product, transient.field.terms)
-        self.start = blocks.inner(problem.comm, images, self._first).real
         self.held = self._first.shape[1]
+        self.start = np.zeros((0, self.held))
         self._levels = np.zeros((0, problem.levels.vectors.shape[1]))
         self._floors: dict[bytes, float] = {}
 
@@ -61,6 +60,11 @@ class RealGrowth(Growth):
 
     def _refresh(self) -> None:
         """What ``sizes`` needs, after the basis has grown."""
+        if not len(self._levels):
+            # Not by the norm's product, in which a constant field cancels and loses digits.
+            first, field = self.basis[:, : self.held].real, self.contour.problem.field.terms
+            gram, moments = (blocks.inner(self.problem.comm, first, b) for b in (first, field))
+            self.start = np.ascontiguousarray(np.linalg.solve(gram, moments).T)
         if len(self._levels) < self.vectors:
             if len(self._levels) < self.held + _ROUGH_SIZE:
                 self._floors = {}

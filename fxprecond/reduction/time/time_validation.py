@@ -1,24 +1,23 @@
 """A model in time beside full simulations."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fxprecond.algebra.collective import check_same, collective
-from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import Error
+from fxprecond.base.errors import AccuracyWarning, Error
 from fxprecond.base.time.signals import Inputs, checked_times, sampled
 from fxprecond.model.contents import Contents
-from fxprecond.model.stacks import relative, squares
-from fxprecond.model.time.dynamics import Dynamics
+from fxprecond.model.stacks import relative
 from fxprecond.model.time.run import Run
-from fxprecond.model.time.setting import Setting
 from fxprecond.problem.time.transient_problem import TransientProblem
+from fxprecond.reduction.time.contour import Contour
 from fxprecond.reduction.time.time_plan import check_same_start
-from fxprecond.reduction.time.trial_signals import KINDS, trial_signal, trial_times
+from fxprecond.reduction.time.trial_signals import trial_signals, trial_times
 from fxprecond.reduction.validation import Validation
 
 #: The full simulations are this much better than the tolerance.
@@ -60,11 +59,15 @@ def validate_in_time(
     """Collective."""
     setting, system, laplace = check_same_start(contents, problem), contents.system, problem.laplace
     assert contents.basis is not None
+    rest = Contour(problem, setting.duration, setting.max_frequency).rest
     with collective(problem.comm):
-        default = trial_times(setting.duration, setting.max_frequency)
+        default = trial_times(setting)
         instants = default if times is None else checked_times(times)
         if inputs is None:
-            signals = _trial_signals(contents, setting, values, instants, seed)
+            # A sharp edge rings in a second-order system's modes above the band.
+            is_sharp = setting.timing.order == 1
+            signals = trial_signals(contents, values, instants, seed, is_sharp=is_sharp)
+            signals[:, :, :-1] += rest
         else:
             signals = sampled(inputs, problem.input_names, instants)
         if len(signals) not in (1, len(values)):
@@ -84,7 +87,8 @@ def validate_in_time(
             reduced = contents.basis[:, : system.size] @ coefficients[:, some]
             errors[index, some] = np.inf if run.failed else laplace.norms(block - reduced)
             peaks[index] = max(peaks[index], laplace.norms(block, points).max())
-        estimates[index], relative_estimates[index] = run.error, run.relative_error.max()
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # it is reported
+            estimates[index], relative_estimates[index] = run.error, run.relative_error.max()
         for row, (name, true) in enumerate(full.outputs.items()):
             table = [true, true - run.outputs[name], run.output_errors[name]]
             outputs[:, row, index] = np.abs(table).max(axis=1)
@@ -104,22 +108,3 @@ def validate_in_time(
         error_in_time=errors,
         estimate_in_time=estimates,
     )
-
-
-def _trial_signals(
-    contents: Contents, setting: Setting, values: Array, times: Array, seed: int
-) -> Array:
-    """The kinds in turn. The inputs have different units, so each is scaled to count alike."""
-    random, channels = np.random.default_rng([seed, Stream.VALIDATION]), setting.timing.channels
-    signals = np.ones((len(values), len(times), channels))
-    for index, (value, own) in enumerate(zip(values, signals, strict=True)):
-        dynamics, peaks = Dynamics(contents.system, setting, value), np.ones(channels - 1)
-        for j in range(channels - 1):
-            own[:, j] = trial_signal(
-                KINDS[index % len(KINDS)], times, setting.max_frequency, random
-            )
-            alone = dynamics.run(contents.system.size, times, own * np.eye(channels)[j])
-            if alone is not None and alone.positions.any():
-                peaks[j] = np.sqrt(squares(alone.positions).max())
-        own[:, :-1] *= peaks.max(initial=0) / peaks
-    return signals

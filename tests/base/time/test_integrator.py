@@ -63,7 +63,9 @@ def test_signals_are_samples_numbers_or_functions_of_arrays_or_of_numbers():
     ("times", "inputs", "message"),
     [
         (5.0, {"power": 1}, "1-D array"),
-        ([0, 1, 1], {"power": 1}, "1 is followed by 1"),
+        ([0, 1, 1, 1], {"power": 1}, "1 is followed by 1"),
+        ([0, 2, 1], {"power": 1}, "2 is followed by 1"),
+        ([1, 1], {"power": 1}, "1 is followed by 1"),
         ([0, np.nan], {"power": 1}, "finite"),
         ([0, 1], {}, "'power' is missing"),
         ([0, 1], {"Power": 1}, "Did you mean 'power'"),

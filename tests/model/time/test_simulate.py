@@ -64,6 +64,13 @@ def test_coarse_times_add_no_error(rom):
         run.reconstruct(1.1)
 
 
+def test_a_time_that_is_given_twice_makes_a_jump(rom):
+    def end(times, signal):
+        return rom.simulate(POINT, times, {"a": signal, "b": 0}).outputs["y[0]"][-1]
+
+    assert end([0, 0.9, 0.9, 1], [0, 0, 1, 1]) == pytest.approx(end([0, 0.1], 1), rel=1e-6)
+
+
 def test_many_points_and_many_signals_are_single_runs(rom):
     points, rows = rom.parameters.sample(3), np.outer([1, 2, 3], SIGNALS[:, 0])
     runs = rom.simulate(points, TIMES, {"a": rows, "b": 1})
@@ -86,7 +93,8 @@ def test_beyond_its_training_it_warns_and_stays_honest(rom):
     assert_honest(run, CHAIN.heat_states(POINT, 20 * TIMES, SIGNALS))
     with pytest.warns(fx.AccuracyWarning, match="has .*% of its energy over max_frequency"):
         run = rom.simulate(POINT, TIMES / 300, INPUTS)
-    assert assert_honest(run, CHAIN.heat_states(POINT, TIMES / 300, SIGNALS)) > TOL
+    with pytest.warns(fx.AccuracyWarning, match="estimated error reaches"):
+        assert assert_honest(run, CHAIN.heat_states(POINT, TIMES / 300, SIGNALS)) > TOL
     with pytest.warns(fx.AccuracyWarning, match="outside the trained ranges"):
         assert rom.simulate(POINT | {"k": 20}, TIMES, INPUTS).outside
 

@@ -109,6 +109,13 @@ def test_what_is_not_linear_in_an_input_is_refused(rod):
         rod.problem(a=rod.source * rod.a)
 
 
+def test_the_last_steps_solution_is_named_if_it_is_left_in(rod):
+    [note] = rod.problem(L=rod.L + ufl.action(rod.m, fem.Function(rod.V, name="u_n"))).notes
+    assert "'u_n'" in note
+    assert "such as u_old, take it out" in note
+    assert "solve=" not in note
+
+
 def test_bad_arguments_from_forms_are_named(rod):
     for options, message in [
         ({"time_derivatives": rod.m}, "must map the order"),
@@ -118,6 +125,10 @@ def test_bad_arguments_from_forms_are_named(rod):
         ({"inputs": {rod.k: "power"}}, "both parameters and inputs"),
         ({"inputs": {rod.wall: "k"}}, "both a parameter and an input"),
         ({"inputs": {fem.Function(rod.V): "f"}}, "boundary_values="),
+        ({"inputs": {"wall": rod.wall}}, "Swap them"),
+        ({"initial": rod.wall}, "initial holds an input.* initial='steady'"),
+        ({"a": rod.a - rod.L}, r"^a is not linear.{,400}ufl.system.$"),
+        ({"outputs": {"y": rod.u * ufl.ds(7)}}, "^The output 'y' has tagged exterior"),
         ({"initial": "stedy"}, "or 'steady'"),
         ({"initial": {1: 0.5}}, "second order only"),
         ({"initial": np.ones(3)}, "cannot be put in the solution's space"),

@@ -55,9 +55,19 @@ def test_a_rod_at_293_k_has_its_fourier_series_and_its_file_on_any_ranks(rod, sh
     assert run.outputs["mean"] - 293 == pytest.approx(rise, abs=TOL * rise.max())
     mean = problem.evaluate(run.reconstruct(0.5), {"k": 1.3, "wall": 293.1})["mean"]
     assert mean == pytest.approx(run.outputs["mean"][100], abs=1e-9)
-    assert_valid(rom, problem, 2)
+    assert abs(run.outputs["mean"][0] - 293) <= run.output_errors["mean"][0] < 1e-10
+    assert abs(assert_valid(rom, problem, 2).inputs["wall"] - 293).max() < 2
     with pytest.raises(fx.Error, match="another problem"):
         fx.validate(rom, rod.problem(initial="steady"), 1)
+
+
+def test_a_shaken_rod_is_within_tol_for_smooth_signals_and_warns_of_a_corner(rod):
+    problem = rod.problem(time_derivatives={1: 0.1 * rod.m, 2: rod.m}, L=0, inputs={rod.wall: "g"})
+    rom = fx.reduce(problem, TOL, **QUICK | {"duration": 5, "max_frequency": 3})
+    assert fx.validate(rom, problem, 4).relative_error.max() < TOL
+    run = rom.simulate({"k": 1}, 5 * TIMES, {"g": np.minimum(5 * TIMES, 1)})
+    with pytest.warns(fx.AccuracyWarning, match="even a corner rings"):
+        assert run.relative_error.max() > 10 * TOL
 
 
 def test_a_small_constant_load_beside_293_k_keeps_its_accuracy():
