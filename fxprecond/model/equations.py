@@ -18,10 +18,11 @@ from fxprecond.model.weights import Weights, pairs
 
 #: Points are taken in chunks whose reduced matrices fill about this many bytes.
 _CHUNK_BYTES = 12_000_000
-#: The usual round-off, as a share of the first-order bound in which no two errors cancel.
-_ROUND_OFF = 0.1 * np.finfo(float).eps
+#: Round-off is seldom over this share of the bound in which no two errors cancel, and is usually
+#: under a quarter of that.
+_ROUND_OFF = 0.025 * np.finfo(float).eps
 #: A solution with this much round-off comes from a system that is singular to working precision.
-_SINGULAR = 0.01
+_SINGULAR = 0.0025
 #: A sum that is this small beside its terms is zero.
 _CANCELLED = 1e-13
 
@@ -291,4 +292,4 @@ def estimate(step: Array, sketched: Array, remainder: Array, round_off: Array) -
     known, rest = squares(step), squares(remainder)
     stretch = np.sqrt(known / np.maximum(squares(sketched), 1e-300))
     cross = 2 * stretch * np.vecdot(sketched, remainder).real
-    return np.sqrt(np.maximum(known + rest + cross, 0) + round_off**2)
+    return np.sqrt(np.maximum(known + rest + cross, 0) + (round_off / 4) ** 2)

@@ -24,7 +24,7 @@ def reconsider(policy: FactorPolicy, *, final: bool) -> bool:
         return False
     before = policy.read()[: policy.typical]
     # Until the basis resolves the solution, any projection is poor, and no few factors help.
-    if not final and np.median(before.tails) > RESOLVED:
+    if not final and np.quantile(before.tails, 0.9) > RESOLVED:
         return False
     loss = _loss(before, policy.negligible)
     record.choice = f"its median error is {loss:.3g} times the best in the basis"

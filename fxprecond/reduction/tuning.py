@@ -27,7 +27,7 @@ SPREAD = 2.5
 PATIENCE = 4
 #: The basis sizes at which the projection and its factors are reviewed: each half as large again.
 REVIEWS = tuple(round(12 * 1.5**step) for step in range(12))
-#: A projection is judged only once the best error in the basis is under this.
+#: A projection is judged only once the best error in the basis is under this at 90% of points.
 RESOLVED = 0.05
 #: Spare vectors are never cut to fewer: the outputs' unknown errors are a mean over them.
 LEAST_SPARE = 6
