@@ -13,10 +13,8 @@ from fxprecond.model.equations import ReducedSystem, Solved, estimate
 from fxprecond.model.stacks import relative, squares
 from fxprecond.reduction.goal import Goal
 from fxprecond.reduction.growth import Growth
+from fxprecond.reduction.tuning import OFFSET
 
-#: A part of the solution that is the same at all points may be this many times what varies, before
-#: it counts as an offset. Most solutions have some such part.
-_OFFSET = 5
 #: A difference of squares leaves this much noise in a norm.
 _CANCELLATION = 1e-7
 
@@ -91,7 +89,7 @@ class Gauge:
         scales = np.sqrt(np.maximum(norms**2 - squares(levels), 0))
         if self._mean is not None:
             distances = self._distances(np.hstack([finer, solved.gamma]))
-            scales = np.minimum(scales, _OFFSET * np.maximum(distances, self._varying))
+            scales = np.minimum(scales, OFFSET * np.maximum(distances, self._varying))
         return np.maximum(scales, _CANCELLATION * norms)
 
     def read(self, system: ReducedSystem, values: Array, slack: Array | float = 1.0) -> Reading:

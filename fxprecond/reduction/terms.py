@@ -13,12 +13,11 @@ from fxprecond.model.weights import FittedWeights, Weights
 from fxprecond.problem.problem import Problem
 from fxprecond.reduction.galerkin_terms import GalerkinTerms, magnitudes
 from fxprecond.reduction.probes import Probes
+from fxprecond.reduction.tuning import ROUGH_SHARE
 
 #: ``adjoints(indices, block)`` yields ``(j, P_iᴴ block)`` for ``i = indices[j]``, in any order.
 type Adjoints = Callable[[range, Array], Iterable[tuple[int, Array]]]
 
-#: The rough vectors' share in the fit of the weights, beside the basis's.
-_ROUGH_SHARE = 0.3
 #: At most about this many columns ``A_k w`` exist at once.
 _IMAGES = 128
 
@@ -180,7 +179,7 @@ class ReducedTerms:
         target = self._target[trials]
         shares = np.concatenate([np.ones(rough), np.sqrt(np.arange(first, self.size) + 1)])
         sizes = np.linalg.norm(target, axis=1) * shares
-        shares[:rough] *= _ROUGH_SHARE / np.linalg.norm(sizes[:rough])
+        shares[:rough] *= ROUGH_SHARE / np.linalg.norm(sizes[:rough])
         shares[rough:] /= np.linalg.norm(sizes[rough:]) or 1
         shares = shares[:, None] / np.linalg.norm(shares[:, None] * target)
         return FittedWeights.of(shares * self._operator[:, :, trials, :probes], shares * target)

@@ -1,4 +1,4 @@
-"""Every tuned number of ``reduce``'s decisions, each with its reason."""
+"""The tuned numbers of ``reduce``'s decisions, each with its reason."""
 
 #: The probes scatter the sketched part of the estimate by 1/√(2 · PROBES): an eighth.
 PROBES = 32
@@ -37,3 +37,8 @@ MOST_FACTORS = 64
 STEERING = 0.4
 #: An output's estimate may be this many times its error at the median, for safety's sake.
 CLOSE = 3.0
+#: A part of the solution that is the same at all points may be this many times what varies, before
+#: it counts as an offset. Most solutions have some such part.
+OFFSET = 5
+#: The rough vectors' share in the fit of the weights, beside the basis's.
+ROUGH_SHARE = 0.3
