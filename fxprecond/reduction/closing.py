@@ -11,6 +11,7 @@ from fxprecond.model.reduced_model import ReducedModel
 from fxprecond.model.report import REASONS, Cost, Report
 from fxprecond.reduction.binding import make_model
 from fxprecond.reduction.growth import Growth
+from fxprecond.reduction.rim import rim_notes
 from fxprecond.reduction.search import Search
 
 #: A model whose estimate was found out by more than this factor says so ever after.
@@ -47,6 +48,7 @@ def model_of(search: Search, reason: str) -> ReducedModel:
             f"projection: {projection}; {record.choice}",
             f"estimate: from {system.spare} spare vector(s) and {len(growth.factors)} factor(s)",
             *growth.pool.notes,
+            *rim_notes(record.lessons.singular),
         ),
         cost=None if reason == "interrupted" else _cost(search),
         check=search.verdict.check if search.verdict else None,

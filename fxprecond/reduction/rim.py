@@ -35,6 +35,14 @@ def rim_points(problem: Problem, faces: int, seed: int, singular: int) -> Array:
     return np.where(np.all(defined, axis=0)[:, None], values, inside)
 
 
+def rim_notes(singular: int) -> list[str]:
+    """What the report says of a rim that had to move."""
+    cause = "as a full solve failed at an end of the ranges"
+    if singular >= len(_INSETS):
+        return [f"corners and faces: not trained, {cause}"]
+    return [f"corners and faces: trained {_INSETS[singular]:g} inside, {cause}"] * (singular > 0)
+
+
 def _faces(problem: Problem, faces: int, seed: int) -> Array:
     """Points of the unit cube with one coordinate, and on average one more, pushed to an end."""
     count = len(problem.parameters)

@@ -61,6 +61,11 @@ class Search:
         return 0 if self._is_exhausted else most - self.growth.vectors
 
     @property
+    def _may_cut(self) -> bool:
+        """The snapshots that mended a check's misses are the last ones, and have to stay."""
+        return self.record.lessons.margin == 1
+
+    @property
     def _policy(self) -> FactorPolicy:
         return FactorPolicy(self.training, self._listeners.interrupted)
 
@@ -77,6 +82,9 @@ class Search:
             reason = self._settle()
             if reason is None or (reason == "tolerance" and self._misses_fresh_points()):
                 continue
+            # Outputs' estimates widen with fewer spare vectors, and would break their tolerances.
+            if self._may_cut and not self.goal.output_tol:
+                self.system = self._policy.with_fewest_spare(self.system)
             if interrupted():
                 break
             if ending := self._check(reason):
@@ -141,22 +149,18 @@ class Search:
         stop. If there is none, add snapshots."""
         growth, training = self.growth, self.training
         most = min(growth.vectors if self._is_exhausted else growth.size, self.goal.max_size)
-        size, hard = (
-            min(self.record.least_size, most) if self.goal.tol else most,
-            training.hardest(),
-        )
-
-        # The snapshots that mended a check's misses are the last ones, and have to stay.
-        may_cut = self.record.lessons.margin == 1
+        size = min(self.record.least_size, most) if self.goal.tol else most
+        hard = training.hardest()
 
         def system(size: int) -> ReducedSystem:
             whole = growth.system(size)
-            return whole.truncated(size) if may_cut else whole
+            return whole.truncated(size) if self._may_cut else whole
+
+        def passes(size: int) -> bool:
+            return training.read(system(size), hard).passes
 
         while True:
-            size = bisect_left(
-                range(most), True, size, key=lambda r: training.read(system(r), hard).passes
-            )  # noqa: B023
+            size = bisect_left(range(most), True, size, key=passes)
             self.system = system(size)
             reading = training.read(self.system, training.all)
             if size == most or reading.passes:
@@ -172,8 +176,6 @@ class Search:
             self.flaw, self.system = self._policy.top_up(1), system(size)
             some = np.union1d(ranking(reading.excess)[:SAMPLE], ranking(reading.estimates)[:SAMPLE])
             reading = training.read(self.system, some)
-        if may_cut:
-            self.system = self._policy.with_fewest_spare(self.system)
         # Steps that only gathered spare vectors are no part of the answer's history.
         earlier = [step for step in self.record.history[:-1] if step.size <= size]
         self.record.history = [*earlier, self._step(some, reading)]
