@@ -10,9 +10,11 @@ from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.problem.time.transient_problem import TransientProblem
 
-#: The contour leaves the band in this direction, for this many times the band's width. That
-#: resolves the layers that a jump of a signal makes, and stays clear of further resonances.
-_SLANT, _REACH = np.exp(1j * np.radians(65)), 30.0
+#: The contour goes on beyond the band, for this many times its width, to cover jumps of signals.
+_REACH = 30.0
+#: Its angle there, for each order. A flow carries a jump far, which only values of s near the
+#: imaginary axis show. Vibration has resonances there, which would each take a vector or two.
+_SLANTS = {1: np.exp(1j * np.radians(82)), 2: np.exp(1j * np.radians(65))}
 #: The shares of the points: at the band's ends, even within it, even in its logarithm, and beyond.
 _SHARES = (0.1, 0.3, 0.4, 0.2)
 #: The share of the points at s = 0, if runs start from a steady state.
@@ -98,7 +100,9 @@ class Contour:
                 1j * self.top * place,
                 1j * self.shift * np.expm1(place * np.log1p(self.top / self.shift)),
                 1j * self.top
-                + _SLANT * max(self.top, self.shift) * np.expm1(place * np.log1p(_REACH)),
+                + _SLANTS[timing.order]
+                * max(self.top, self.shift)
+                * np.expm1(place * np.log1p(_REACH)),
             ],
         )
         switches = random.choice(self.switches, len(values))
