@@ -37,7 +37,12 @@ def reduce_once(name: str, cells: int, tol: float, check: str) -> None:
     forms = getattr(workloads, name)(cells)
     problem, reduce = workloads.problem(*forms), fx.reduce
     wall, cpu = time.monotonic(), time.process_time()
-    rom = reduce(problem, tol)
+
+    def tell(news: object) -> None:
+        if check == "dolfinx" and problem.comm.rank == 0:  # the one run that is long
+            print(news, file=sys.stderr, flush=True)
+
+    rom = reduce(problem, tol, progress=tell)
     figures = {
         "unknowns": problem.size,
         "cpu": problem.comm.allreduce(time.process_time() - cpu),
@@ -46,6 +51,7 @@ def reduce_once(name: str, cells: int, tol: float, check: str) -> None:
         "bytes": problem.comm.allreduce(peak_bytes()),
         "report": repr(rom),
     }
+    tell(figures)
     if check == "validate":
         validation = fx.validate(rom, problem, 12)
         figures["errors"] = validation.relative_error.tolist()
