@@ -274,8 +274,9 @@ class ReducedSystem:
 
     def _by_output(self, shares: Array, rows: Array) -> Array:
         """Sum the rows of the outputs' terms to ``(points, outputs, basis)``."""
-        weighted = shares[..., None] * rows
-        return weighted if shares.shape[1] == len(self.outputs) else self._owners.T @ weighted
+        if shares.shape[1] == len(self.outputs):
+            return np.multiply(shares[..., None], rows, order="C")
+        return (self._owners.T * shares[:, None]) @ rows
 
     def norms(self, gamma: Array, coefficients: Array) -> Array:
         """``‖U a + G γ‖_X``, for coefficients of as many vectors as there are given."""

@@ -39,16 +39,17 @@ def solve_nested(columns: Array, size: int, *, by_cholesky: bool) -> Nested:
     """It may overwrite the columns."""
     if by_cholesky and columns.dtype == float and (solved := _by_cholesky(columns, size)):
         return solved
-    return _by_schur_complement(columns.mT, size)
+    return _by_schur_complement(columns, size)
 
 
-def _by_schur_complement(equations: Array, size: int) -> Nested:
-    spare = equations.shape[1] - size
+def _by_schur_complement(columns: Array, size: int) -> Nested:
+    equations, spare = columns.mT, columns.shape[2] - size
     upper = solve_stack(equations[:, :size, :size], equations[:, :size, size:])
     lowering, coarse = upper[..., :spare], upper[..., spare:]
     fine = coarse
     if spare:
-        schur = equations[:, size:, size:] - equations[:, size:, :size] @ upper
+        # Formed by columns, which is how the equations lie in memory.
+        schur = (columns[:, size:, size:] - upper.mT @ columns[:, :size, size:]).mT
         later = solve_stack(schur[..., :spare], schur[..., spare:])
         fine = np.concatenate([coarse - lowering @ later, later], axis=1)
 
