@@ -29,6 +29,9 @@ _SHARE = 15_000
 _MADE, _APPLIED = 8, 1000
 #: Multigrid takes more steps than factors do, and may fail, so it must promise this gain.
 _SAFE_GAIN = 1.6
+#: A factor's work grows as this power of the ranks that share it, and multigrid's hardly at all.
+#: On two ranks MUMPS was 1.45 times as quick to factorize, and 1.2 times to solve.
+_SHARING = 0.6
 
 
 class Method(enum.Enum):
@@ -209,7 +212,8 @@ class Planner:
         cycle = work.of_multigrid(self._stored, self._size)
         cramped = _ROOM * best.bytes > room and cycle.bytes < best.bytes
         analyses = _MADE * work.of_analysis(self._stored, self._size)
-        slower = (analyses + _build_work(best)) / _build_work(cycle)
+        sharing = self._group_for(best.bytes, shared=True) ** _SHARING
+        slower = sharing * (analyses + _build_work(best)) / _build_work(cycle)
         methods = {Method.MULTIGRID: cycle} if firm and (cramped or slower > _SAFE_GAIN) else {}
         methods |= {kind: cost for kind, cost in costs.items() if cost.bytes <= self._ceiling}
         advice = self._would_work(

@@ -17,6 +17,8 @@ from fxprecond.model.weights import GivenWeights
 _MOST_KEPT = 2**22
 #: The least share of the answer's error that the spare vectors are taken to leave.
 _LEAST_LEFT = 0.1
+#: An output that the spare vectors move tends to move on the same way beyond them.
+_BEYOND = 1.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +75,7 @@ def unknown_part(system: ReducedSystem, solved: Solved) -> Array:
         return solved.error[:, None]
     if not system.spare:
         return solved.slopes * solved.error[:, None]
-    left = np.sqrt(squares(solved.remainder) + (_LEAST_LEFT * solved.error) ** 2)
+    left = np.sqrt(squares(solved.left) + (_LEAST_LEFT * solved.error) ** 2)
     return solved.sensitivities * left[:, None]
 
 
@@ -89,7 +91,7 @@ def output_errors(system: ReducedSystem, spread: Array, solved: Solved) -> Array
     """
     floor = spread * unknown_part(system, solved)
     if system.spare:
-        errors = (1 + _LEAST_LEFT) * abs(solved.refinements) + floor
+        errors = _BEYOND * abs(solved.refinements) + floor
     else:
         errors = np.hypot(abs(solved.corrections), floor)
     if system.sketched is not None:

@@ -23,13 +23,18 @@ _CHUNK_BYTES = 12_000_000
 _ROUND_OFF = 0.025 * np.finfo(float).eps
 #: A solution with this much round-off comes from a system that is singular to working precision.
 _SINGULAR = 0.0025
+#: A lower gain says more of the one direction that it was measured in than of P.
+_LEAST_GAIN = 0.25
 #: A sum that is this small beside its terms is zero.
 _CANCELLED = 1e-13
 
 
 def spare_for(size: int) -> int:
-    """The spare vectors behind an answer of this size: a quarter more, and a few at least."""
-    return max(size // 4, min(size, 4))
+    """The spare vectors behind an answer of this size: a quarter more, and ten at least.
+
+    Fewer than that often miss the whole error of a small model, which is then left to P alone.
+    """
+    return max(size // 4, min(size, 10))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +48,9 @@ class Solved:
     finer: Array  # the solution x' on all vectors, spare ones included
     step: Array  # the coefficients of x' − x
     sketched_step: Array  # Zᴴ (x' − x)
-    seen_step: Array  # Zᴴ P A (x' − x): what P alone would make of that known error
+    gain: Array  # ‖P A (x' − x)‖ / ‖x' − x‖: by how much P alone would misjudge that known error
     remainder: Array  # Zᴴ P (b − A x'): a sketch of the error of x'
+    left: Array  # the same, were P to see all of it
     round_off: Array
     error: Array  # ‖(x' − x) + P (b − A x')‖ and round-off; infinite if the system is singular
     norm: Array  # ‖u_r‖_X, boundary values included
@@ -215,7 +221,11 @@ class ReducedSystem:
         residuals = measured - both[:, 0]
         remainder = residuals[:, :probes]
         sketched = 0 * remainder if self.sketched is None else step @ self.sketched
-        error = estimate(step, sketched, remainder, round_off)
+        known = squares(sketched)
+        gain = np.where(known > round_off**2, np.sqrt(squares(both[:, 1, :probes]) / known), 1)
+        # A P that sees only a share of the known error sees no more of the remainder.
+        left = remainder / np.minimum(np.maximum(gain, _LEAST_GAIN), 1)[:, None]
+        error = estimate(step, sketched, left, round_off)
         singular = ~(round_off <= _SINGULAR * np.sqrt(squares(finer)))
 
         shares = table[:, ends:]
@@ -243,8 +253,9 @@ class ReducedSystem:
             finer=finer,
             step=step,
             sketched_step=sketched,
-            seen_step=both[:, 1, :probes],
+            gain=gain,
             remainder=remainder,
+            left=left,
             round_off=round_off,
             error=np.where(singular, np.inf, np.fmin(error, np.inf)),  # fmin makes NaN infinite
             norm=self.norms(gamma, coefficients),

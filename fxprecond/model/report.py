@@ -27,7 +27,7 @@ class Step:
         factors: The number m of factorizations kept.
         estimate: The worst estimated relative error over the training points.
         seconds: The time since the run began.
-        error: The true relative error at the point of that estimate, if it was solved for.
+        error: The worst true relative error at the training points that were then solved for.
         checked: The worst true relative error, if the model was checked at this step.
     """
 

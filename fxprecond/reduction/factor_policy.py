@@ -90,9 +90,7 @@ class FactorPolicy:
             changes = np.maximum(fewer.estimates[counts], 1e-300) / whole.estimates[counts]
             return _summary(abs(np.log(changes)) + np.log(whole.flaws[counts])) <= np.log(FLAW)
 
-        counts_to_try = range(
-            min(LEAST_SPARE, MOST_FACTORS, system.spare), system.spare, system.spare // 8 + 1
-        )
+        counts_to_try = range(min(LEAST_SPARE, system.spare), system.spare, system.spare // 8 + 1)
         place = bisect_left(counts_to_try, True, key=is_enough)
         return system.truncated(system.size, [*counts_to_try, system.spare][place])
 

@@ -113,13 +113,14 @@ class Gauge:
         scales, failed = self.scales(values, solved), ~(solved.error < np.inf)
         # P is likely to misjudge the remainder by the factor by which it misjudges the known step.
         known = np.sqrt(squares(solved.step))
-        gains = np.sqrt(squares(solved.seen_step) / squares(solved.sketched_step))
-        gains = np.where(known > solved.round_off, np.clip(gains, 1e-3, 1e3), 1)
-        remainder = solved.remainder / gains[:, None]
+        remainder = solved.remainder / np.clip(solved.gain, 1e-3, 1e3)[:, None]
         rest = np.sqrt(squares(remainder))
-        likely = estimate(solved.step, solved.sketched_step, remainder, solved.round_off)
+        likely, plain = (
+            estimate(solved.step, solved.sketched_step, each, solved.round_off)
+            for each in (remainder, solved.remainder)
+        )
         cautious = np.maximum(likely, solved.error)
-        flaws = cautious / np.minimum(likely, solved.error)
+        flaws = np.maximum(likely / plain, plain / likely)
         limited = np.hypot(known, rest) <= 3 * solved.round_off
 
         # With no tolerance to reach, any tiny one puts the points in the same order.

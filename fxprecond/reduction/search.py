@@ -127,8 +127,8 @@ class Search:
             except SingularError as error:
                 training.step_inside(error, training.on_rim[some[places]])
                 return
-            if not training.on_rim[some[places[0]]]:
-                self.record.amend(error=float(errors[0]))
+            if (inside := ~training.on_rim[some[places]]).any():
+                self.record.amend(error=float(errors[inside].max()))
         training.remember(some, reading, some[places])
         idle = self.record.lessons.stalled + 1 if len(places) else PATIENCE
         self.record.learn(stalled=idle if growth.vectors == before else 0)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,8 @@ class Validation:
         relative_estimate: The model's ``answer.relative_error``.
         outputs: The outputs of the full solutions.
         output_errors: The true absolute errors of the model's outputs.
-        output_estimates: The model's ``answer.output_errors``.
+        output_estimates: The model's ``answer.output_errors``. Without ``solve=`` the truth has
+            the model's own interpolated coefficients, so their part is left out.
     """
 
     points: dict[str, Array]
@@ -106,7 +107,8 @@ def compare(
     tol: float,
 ) -> Validation:
     """Solve both ways at these points. Collective."""
-    problem, pool, reduced = solves.problem, solves.pool, answer(system, spread, values)
+    problem, pool = solves.problem, solves.pool
+    reduced = answer(replace(system, interpolation=0 * system.interpolation), spread, values)
     coefficients = np.where(reduced.failed[:, None], 0, reduced.coefficients)
     errors, norms, outputs = [], [], []
     for start in range(0, len(values), _HELD * pool.groups):
