@@ -63,8 +63,8 @@ def reduce(
         training: A count of random points, or your own points. Checks then use yours too.
         seed: Seeds every random choice.
         checks: Full solves in each check. 0 takes the estimate at its word.
-        memory: The budget for factorizations over all ranks, in bytes or as in ``"4GB"``.
-            Default: half of the memory.
+        memory: The budget over all ranks for the operator, the basis, the factors and work
+            vectors, in bytes or as in ``"4GB"``. Default: 70% of the memory, and 50% for factors.
         ranks_per_factor: How many ranks share one factorization. Default: as few as fit it.
         petsc_options: A preconditioner in place of exact factors, such as
             ``{"pc_type": "gamg"}``. Full solves are then iterative.

@@ -237,6 +237,16 @@ def test_a_lean_pool_chooses_and_falls_back(shift, memory, methods, all_large, m
         assert all(method in note for method, note in zip(methods, pool.notes, strict=True))
 
 
+@everywhere
+def test_shared_factors_give_way_to_multigrid_sooner(all_large, monkeypatch):
+    monkeypatch.setattr(strategy, "_SEPARATOR_WORK", 0)
+    monkeypatch.setattr(strategy, "_build_work", lambda cost: 1e30)  # equal work on one rank
+    monkeypatch.setattr(strategy, "_SAFE_GAIN", 1.2)
+    monkeypatch.setattr(strategy.work, "worth_iterating", lambda *_: True)
+    with FactorPool(family({"a": dirichlet(12)}), ranks_per_factor=WORLD.size, lean=True) as pool:
+        assert pool.multigrid == (WORLD.size > 1)
+
+
 def test_multigrid_borrows_interpolations_only_while_they_serve(all_large):
     first, second = (slope.T @ slope for slope in slopes(30, 2))
     speckled = sp.diags_array(np.random.default_rng(0).random(870) < 0.1, dtype=float)

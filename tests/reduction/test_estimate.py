@@ -1,9 +1,12 @@
 """With default settings, the estimate is close to the true error on problems of every kind."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 import fxprecond as fx
+from fxprecond.algebra import work
 from fxprecond.problems import opus, rotating
 from support.finite_differences import Plate
 from support.gallery import COMPLEX, GALLERY
@@ -33,6 +36,25 @@ def test_the_gallery(name):
 
 def test_opus_on_a_coarse_mesh():
     assert_trustworthy(opus.build(4), tol=1e-2)
+
+
+def test_validation_leaves_out_the_interpolation_that_its_truth_shares():
+    problem = GALLERY["moving_source"]()
+    rom = fx.reduce(problem, training=300)
+    result = fx.validate(rom, problem, 60)
+    estimates = result.output_estimates["mean"]
+    assert 1 < np.median(estimates / result.output_errors["mean"]) < 5
+    assert (rom.solve(result.points).output_errors["mean"] > estimates).all()
+
+
+def test_corners_keep_their_estimate_where_factors_are_dear_and_few(monkeypatch):
+    problem = opus.build(4)
+    with monkeypatch.context() as patch:
+        patch.setattr(work, "worth_iterating", lambda *_: True)
+        rom = fx.reduce(problem, 1e-2, seed=3)
+    corners = np.array(list(itertools.product(*((p.low, p.high) for p in problem.parameters))))
+    result = fx.validate(rom, problem, problem.parameters.to_points(corners))
+    assert 1 / 3 < result.effectivity.min() <= result.effectivity.max() < 2
 
 
 @pytest.mark.parametrize("seed", range(1, 5))
