@@ -75,7 +75,8 @@ def cases(data: Path | None) -> Cases:
 def main(names: list[str], data: Path | None = None) -> None:
     print(
         "problem | n | tol | seeds | projection | r | m | effectivity | then, for the worst seed: "
-        "within [0.5, 2] | under tol | outputs within their estimate | their median ratio"
+        "within [0.5, 2] | under tol | outputs within their estimate | their median ratio | "
+        "the largest error at which the effectivity is outside [0.5, 2]"
     )
     for name, (build, tol, seeds) in cases(data).items():
         if names and name not in names:
@@ -91,13 +92,14 @@ def main(names: list[str], data: Path | None = None) -> None:
                 [rom.size, len(rom.weights(result.points)[0]), ratios.min(), ratios.max()]
                 + [np.mean((ratios >= 0.5) & (ratios <= 2)), np.mean(result.relative_error <= tol)]
                 + [np.mean(np.greater_equal(outputs, 1)), np.median(outputs)]
+                + [result.relative_error[abs(np.log2(ratios)) > 1].max(initial=0)]
             )
         low, high = np.min(rows, axis=0), np.max(rows, axis=0)
         print(
             f"{name} | {problem.size:,} | {tol:.0e} | {seeds} | {', '.join(sorted(projections))} | "
             f"{low[0]:.0f}–{high[0]:.0f} | "
             f"{low[1]:.0f}–{high[1]:.0f} | {low[2]:.2f} to {high[3]:.2f} | {low[4]:.1%} | "
-            f"{low[5]:.1%} | {low[6]:.1%} | {high[7]:.1f}",
+            f"{low[5]:.1%} | {low[6]:.1%} | {high[7]:.1f} | {high[8]:.0e}",
             flush=True,
         )
 

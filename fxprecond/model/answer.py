@@ -81,7 +81,7 @@ def unknown_part(system: ReducedSystem, solved: Solved) -> Array:
 
 def noise(solved: Solved) -> Array:
     """The round-off in each output: that of the reduced solution, and of any sum over a mesh."""
-    return solved.slopes * (solved.round_off + 1e-13 * solved.norm)[:, None]
+    return solved.slopes * (4 * solved.round_off + 1e-13 * solved.norm)[:, None] + solved.cancelled
 
 
 def output_errors(system: ReducedSystem, spread: Array, solved: Solved) -> Array:

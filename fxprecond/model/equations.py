@@ -18,9 +18,10 @@ from fxprecond.model.weights import Weights, pairs
 
 #: Points are taken in chunks whose reduced matrices fill about this many bytes.
 _CHUNK_BYTES = 12_000_000
-#: Round-off is seldom over this share of the bound in which no two errors cancel, and is usually
-#: under a quarter of that.
+#: Round-off is seldom over this share of the bound in which no two errors cancel.
 _ROUND_OFF = 0.025 * np.finfo(float).eps
+#: A full solve has more, and an error can only be seen against one.
+_WITH_FULL_SOLVE = 2.5
 #: A solution with this much round-off comes from a system that is singular to working precision.
 _SINGULAR = 0.0025
 #: A lower gain says more of the one direction that it was measured in than of P.
@@ -59,6 +60,7 @@ class Solved:
     refinements: Array  # how the corrected outputs change from x to x'
     sensitivities: Array  # how much they change for a unit of error, in the spare vectors' mean
     slopes: Array  # the most that the outputs change for a unit of the basis's span
+    cancelled: Array | float  # the round-off of the sums in quadratic outputs
 
     @property
     def relative_error(self) -> Array:
@@ -154,6 +156,14 @@ class ReducedSystem:
         return np.repeat(np.eye(len(counts)), counts, axis=0)
 
     @cached_property
+    def corrected(self) -> Array:
+        """For each output term, whether P corrects it.
+
+        It cannot correct a quadratic part, and the linear one may have to cancel against that.
+        """
+        return self._owners @ [name not in self.quadratics for name in self.outputs]
+
+    @cached_property
     def _flat(self) -> tuple[Array, Array, Array, Array]:
         """The terms of the equations' matrix and load, and of the measures', one term to a row.
 
@@ -231,16 +241,16 @@ class ReducedSystem:
         shares = table[:, ends:]
         outputs = shares * (coefficients @ self.functionals[:size] + self.constants) @ self._owners
         slopes = self._by_output(shares, self.functionals.T)
-        gradients = slopes - self._by_output(shares, measures[..., probes:].mT)
-        refinements = times(gradients, step)
+        mended = shares * self.corrected if self.quadratics else shares
+        gradients = slopes - self._by_output(mended, measures[..., probes:].mT)
+        refinements, cancelled = times(gradients, step), 0.0
         for name, quadratic in self.quadratics.items():
             index = list(self.outputs).index(name)
-            value, change, gradient = quadratic.at(values, gamma, finer - step, step)
+            value, change, gradient, lost = quadratic.at(values, gamma, finer - step, step)
             only = np.arange(len(self.outputs)) == index
-            outputs, refinements = (
-                outputs + only * value[:, None],
-                refinements + only * change[:, None],
-            )
+            outputs = outputs + only * value[:, None]
+            refinements = refinements + only * change[:, None]
+            cancelled = cancelled + only * lost[:, None]
             gradient = only[:, None] * gradient[:, None]
             gradients, slopes = gradients + gradient, slopes + gradient
         # A unit of a spare vector moves the others too, by as much as it does in this step.
@@ -260,10 +270,11 @@ class ReducedSystem:
             error=np.where(singular, np.inf, np.fmin(error, np.inf)),  # fmin makes NaN infinite
             norm=self.norms(gamma, coefficients),
             outputs=outputs,
-            corrections=shares * (residuals + both[:, 1])[:, probes:] @ self._owners,
+            corrections=mended * (residuals + both[:, 1])[:, probes:] @ self._owners,
             refinements=refinements,
             sensitivities=np.sqrt(squares(changes(gradients)) * reach[:, None]),
             slopes=np.sqrt(squares(slopes)),
+            cancelled=cancelled,
         )
 
     def _project(self, matrix_mix: Array, load_mix: Array) -> tuple[Nested, Array]:
@@ -304,4 +315,4 @@ def estimate(step: Array, sketched: Array, remainder: Array, round_off: Array) -
     known, rest = squares(step), squares(remainder)
     stretch = np.sqrt(known / np.maximum(squares(sketched), 1e-300))
     cross = 2 * stretch * np.vecdot(sketched, remainder).real
-    return np.sqrt(np.maximum(known + rest + cross, 0) + (round_off / 4) ** 2)
+    return np.sqrt(np.maximum(known + rest + cross, 0) + (_WITH_FULL_SOLVE * round_off) ** 2)

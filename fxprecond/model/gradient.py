@@ -59,7 +59,7 @@ def gradient(
 
 
 class _Adjoint:
-    """Differentiates ``y = cᵀ U a + cᵀ P (b − A U a) + zᴴ Q z``, where a solves the equations."""
+    """Differentiates ``cᵀ U a + cᵀ P (b − A U a)`` or ``cᵀ U a + zᴴ Q z``, for the solution a."""
 
     def __init__(self, system: ReducedSystem) -> None:
         self._system, size = system, system.size
@@ -69,7 +69,7 @@ class _Adjoint:
         tests = slice(system.probes, system.probes + len(system.constants))
         # The same flat layout for both: (mixes, basis, columns) and (mixes, columns).
         operator, rhs = (x.reshape(-1, *x.shape[2:]) for x in (system.operator, system.rhs))
-        is_corrected = not isinstance(system.weights, GivenWeights)
+        is_corrected = system.corrected * (not isinstance(system.weights, GivenWeights))
         self._measures = is_corrected * operator[:, :size, tests], is_corrected * rhs[:, tests]
         matrix, load = system.galerkin or (operator[..., tests.stop :], rhs[..., tests.stop :])
         self._equations = np.ascontiguousarray(matrix[:, :size, :size]), load[:, :size]

@@ -62,6 +62,7 @@ def write(path: FilePath, contents: Contents, basis: Streamed | None = None) -> 
         arrays["galerkin_operator"], arrays["galerkin_rhs"] = system.galerkin
     for index, each in enumerate(system.quadratics.values()):
         arrays[f"quadratic_{index}"] = each.matrices
+        arrays[f"quadratic_magnitudes_{index}"] = each.magnitudes
     arrays |= {
         "snapshots": contents.snapshots,
         "factors": parameters.to_values(report.factors)[0],
@@ -212,7 +213,8 @@ def _system(header: dict[str, Any], archive: Archive, parameters: Parameters) ->
         psi = Coefficients(entry["coefficients"], parameters)
         shape = (check_count("its number of quadratic terms", len(psi)), length, length)
         matrices = archive.array(f"quadratic_{index}", shape)
-        quadratics[name] = ReducedQuadratic(psi, matrices, entry["real"] is True)
+        sizes = abs(archive.array(f"quadratic_magnitudes_{index}", shape[:2]))
+        quadratics[name] = ReducedQuadratic(psi, matrices, sizes, entry["real"] is True)
     return ReducedSystem(
         theta=theta,
         phi=phi,

@@ -45,6 +45,14 @@ class Quadratic:
             projected.append(np.block([[inside, right], [left, term.corner]]))
         return np.array(projected)
 
+    def magnitudes(self, basis: Array) -> Array:
+        """About ``|z_j|ᵀ |Q_s| |z_j|`` for the same r + g vectors. Collective."""
+        comm, squares, table = self.terms[0].matrix.comm.tompi4py(), abs(basis) ** 2, []
+        for term in self.terms:
+            inside = blocks.total(comm, abs(blocks.owned_rows(term.matrix)).sum(axis=1) @ squares)
+            table.append(np.append(inside, abs(term.corner.diagonal())))
+        return np.array(table)
+
     def at(self, block: Array, values: Array, gamma: Array) -> Array:
         """The value for each column at its point, with γ as ``(points, g)``. Collective."""
         comm, table = self.terms[0].matrix.comm.tompi4py(), []

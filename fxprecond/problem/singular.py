@@ -43,7 +43,8 @@ def with_nullspace(problem: Problem, block: Array | None) -> Problem:
         raise Error(
             f"Vector {vector} of nullspace is not in the operator's null space: its image is "
             f"{shares.max():.1e} of its size at {problem.parameters.describe(values[point])}. "
-            "Leave it out if a boundary condition or a term holds it."
+            "Leave it out if a boundary condition or a term holds it. It must be null at "
+            "every point, which a rotation is not if the shape varies."
         )
     images = blocks.multiply(problem.product, block)
     diagonal = problem.product.getDiagonal()

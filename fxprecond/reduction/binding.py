@@ -110,7 +110,7 @@ class Binding:
             if before.shape != now.shape or not np.allclose(before, now, 1e-6, 0, equal_nan=True):
                 return "their coefficient functions differ"
         if theirs.shape != fingerprint.shape or self._are_apart(theirs, fingerprint, somewhere):
-            return "their matrices or vectors differ"
+            return "their matrices or vectors differ, in the equations or in an output"
         return None
 
     def _are_apart(self, theirs: Array, ours: Array, values: Array) -> bool:

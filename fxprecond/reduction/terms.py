@@ -187,7 +187,7 @@ class ReducedTerms:
     def system(self, weights: Weights) -> ReducedSystem:
         """The reduced system as it stands. Later growth leaves it alone."""
         problem = self._problem
-        outputs, galerkin = problem.outputs, self._galerkin
+        outputs, galerkin, basis = problem.outputs, self._galerkin, self.basis
         sizes = self._magnitudes.reshape(
             self.factors * len(problem.operator.terms), self._magnitudes.shape[2]
         )
@@ -199,15 +199,17 @@ class ReducedTerms:
             weights=weights,
             operator=self._operator[:, :, self._rough :].copy(),
             rhs=self._rhs,
-            functionals=blocks.total(problem.comm, self.basis.T @ self._functionals),
+            functionals=blocks.total(problem.comm, basis.T @ self._functionals),
             constants=np.concatenate([[], *(output.constants for output in outputs.values())]),
-            coupling=blocks.inner(problem.comm, self.basis, problem.lift.coupling),
+            coupling=blocks.inner(problem.comm, basis, problem.lift.coupling),
             gram=problem.lift.gram,
             magnitudes=sizes if galerkin is None else galerkin.magnitudes,
             interpolation=np.array([output.interpolation_error for output in outputs.values()]),
             galerkin=None if galerkin is None else galerkin.equations,
             quadratics={
-                name: ReducedQuadratic(part.coefficients, part.project(self.basis), part.real)
+                name: ReducedQuadratic(
+                    part.coefficients, part.project(basis), part.magnitudes(basis), part.real
+                )
                 for name, output in outputs.items()
                 if (part := output.quadratic) is not None
             },

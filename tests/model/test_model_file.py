@@ -213,11 +213,11 @@ def test_version_2_opens_whole():
     rom = fx.load(VERSION_2, problem=problem)
     exact, answer = PLATE.solve(POINT), rom.solve(POINT)
     stored = [
-        0.004833472299158411,
-        0.09503857301064339,
-        1.032055299988815,
-        2.696938368952483e-05,
-        0.00019371283491799668,
+        0.0011214494543995937,
+        0.09505291837784716,
+        1.0321374425916916,
+        1.8332176675042537e-06,
+        7.81107352264904e-05,
     ]
     assert [
         answer.error,

@@ -56,7 +56,7 @@ def reduce(
     seed: options.Seed = 0,
     memory: Annotated[
         str | None,
-        typer.Option(metavar="BYTES", help="The budget for factorizations, such as 4GB."),
+        typer.Option(metavar="BYTES", help="The memory budget over all ranks, such as 4GB."),
     ] = None,
     ranks_per_factor: Annotated[
         int | None, typer.Option(metavar="N", help="The ranks that share one factorization.")

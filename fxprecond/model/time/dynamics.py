@@ -1,5 +1,6 @@
 """A reduced system in the Laplace variable, read as one in time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.time.motion import Motion
 from fxprecond.base.time.trajectory import Trajectory
 from fxprecond.model.equations import ReducedSystem
+from fxprecond.model.quadratics import ReducedQuadratic
 from fxprecond.model.time.setting import Setting
 
 #: A mode may grow by e to this power during a run. The model is trained on Re s = 1 / duration,
@@ -89,12 +91,28 @@ class Dynamics:
         system, size = self.system, coefficients.shape[1]
         terms = coefficients @ system.functionals[:size].real + system.constants.real
         total = self.by_output(signals, terms)
-        for name, whole in system.quadratics.items():
-            quadratic, points = whole.truncated(system.vectors, size), self.points(signals)
-            state = np.hstack([coefficients, system.gamma(points).real])
-            shares = quadratic.coefficients(points).real
+        for index, quadratic, shares, state in self._quadratics(signals, coefficients):
             for share, matrix in zip(shares.T, quadratic.matrices.real, strict=True):
-                total[:, list(system.outputs).index(name)] += share * np.vecdot(
-                    state @ matrix, state
-                )
+                total[:, index] += share * np.vecdot(state @ matrix, state)
         return total
+
+    def cancelled(self, signals: Array, coefficients: Array) -> Array:
+        """The round-off of the sums in the quadratic ones of ``outputs``."""
+        total = np.zeros((len(signals), len(self.system.outputs)))
+        for index, quadratic, shares, state in self._quadratics(signals, coefficients):
+            total[:, index] = quadratic.round_off(shares, state)
+        return total
+
+    def _quadratics(
+        self, signals: Array, coefficients: Array
+    ) -> Iterator[tuple[int, ReducedQuadratic, Array, Array]]:
+        """Each quadratic output's place and terms, and its ψ and z at each instant."""
+        system = self.system
+        for name, whole in system.quadratics.items():
+            points = self.points(signals)
+            yield (
+                list(system.outputs).index(name),
+                whole.truncated(system.vectors, coefficients.shape[1]),
+                whole.coefficients(points).real,
+                np.hstack([coefficients, system.gamma(points).real]),
+            )

@@ -192,11 +192,11 @@ def _errors_of(dynamics: Dynamics, run: Trajectory, spread: Array) -> _Errors:
 
     outputs = dynamics.outputs(signals, coefficients)
     changes = dynamics.outputs(signals, dynamics.coefficients(finer.positions)) - outputs
-    corrections = dynamics.by_output(signals, left[:, system.probes :])
+    corrections = dynamics.by_output(signals, left[:, system.probes :] * system.corrected)
     # The known part of an output's error passes through zero where the error need not. For its
     # size, the rest is taken to move the output as the known error does, or as spare vectors do.
     seen = np.linalg.norm(np.hypot(changes, corrections), axis=0)
-    spare = system.functionals[system.size :].real
+    spare = system.functionals[system.size :].real * system.corrected
     slopes = dynamics.by_output(np.tile(signals[-1], (len(spare), 1)), spare)
     sensitivities = np.maximum(
         seen / max(float(np.linalg.norm(error)), 1e-300),
@@ -205,4 +205,5 @@ def _errors_of(dynamics: Dynamics, run: Trajectory, spread: Array) -> _Errors:
     unknown = np.sqrt(squares(sketch) + (_LEAST_LEFT * error) ** 2)
     bands = abs(changes) + abs(corrections) + unknown[:, None] * spread * sensitivities
     bands += system.interpolation * norms[:, None] + _ROUND_OFF * abs(outputs).max(axis=0)
+    bands += dynamics.cancelled(signals, coefficients)
     return _Errors(error, relative(error, np.full(len(error), norms.max())), bands)

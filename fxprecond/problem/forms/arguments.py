@@ -109,6 +109,8 @@ def is_zero(given: Any) -> bool:
 def not_a_form(given: Any) -> str:
     if isinstance(given, fem.Form):
         return "It is compiled already: give the UFL form, without fem.form."
+    if isinstance(given, fem.Function):
+        return "For a Function's entries, give function.x; to integrate it, add a measure."
     if isinstance(given, classes.Expr):
         return "It is an expression: multiply it by a measure, such as ufl.dx."
     if isinstance(given, ufl.Form):

@@ -64,7 +64,7 @@ def _is_pair(item: Any) -> bool:
         return False
     if isinstance(item[0], int) and item[0] == 0:
         return False  # an empty block
-    is_data = isinstance(item[1], _VECTOR | ufl.Form | list | tuple)
+    is_data = isinstance(item[1], _VECTOR | ufl.Form | fem.Function | list | tuple)
     return is_data and isinstance(item[0], numbers.Number | ufl.classes.Expr)
 
 

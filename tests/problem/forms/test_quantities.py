@@ -135,11 +135,57 @@ def test_outputs_that_join_blocks(s):
     assert found == pytest.approx([-0.2, 5, 0, -0.2, 2 * 11.5 + 7 / 3 + 3])
 
 
+def test_a_mass_and_a_complex_probe(s):
+    density = fem.Function(fem.functionspace(s.domain, ("DG", 0)))
+    density.x.array[:] = 3
+    outputs = {"mass": s.k * density * dx, "speed": fx.At(SENSORS[0], 1j * s.k * s.u)}
+    answer = fx.reduce(s.case.problem(outputs=outputs), tol=1e-7, training=50).solve(POINT)
+    true = {"mass": 5.1, "speed": 1.7j * value_at(s.case.direct(POINT), SENSORS[0])}
+    assert answer.outputs == pytest.approx(true, rel=1e-6)
+
+
+def warm_plate(level):
+    """Its problem has a misfit and an energy that ignore the level of its wall."""
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 12, 12)
+    V, u, v = arguments(domain, ("Lagrange", 1))
+    k, wind, wall = constant(domain), constant(domain), constant(domain, level)
+    a = inner(k * grad(u), grad(v)) * dx + inner(wind * u.dx(0), v) * dx
+    bc = fem.dirichletbc(wall, fem.locate_dofs_geometrical(V, on_side(0, 0)), V)
+    ranges = {k: fx.Parameter("k", 0.1, 1), wind: fx.Parameter("wind", 0, 2)}
+    case = Case(a, inner(ufl.SpatialCoordinate(domain)[1], v) * dx, [bc], ranges)
+
+    def outputs(w):
+        return {"misfit": (w - wall) ** 2 * dx, "energy": k * inner(grad(w), grad(w)) * dx}
+
+    return case, case.problem(outputs=outputs(u)), outputs
+
+
+@pytest.mark.parametrize(("level", "accuracy"), [(293.0, 1e-4), (101_325.0, 0.1)])
+def test_quadratic_outputs_over_an_offset(level, accuracy):
+    case, problem, outputs = warm_plate(level)
+    rom = fx.reduce(problem, training=200)
+
+    def true(k, wind):
+        forms = outputs(case.direct({"k": k, "wind": wind}))
+        return {name: integral(form) for name, form in forms.items()}
+
+    for k, wind in np.random.default_rng(0).uniform([0.1, 0], [1, 2], (8, 2)):
+        answer = rom.solve({"k": k, "wind": wind})
+        for name, value in true(k, wind).items():
+            assert abs(answer.outputs[name] - value) < answer.output_errors[name] < accuracy * value
+    slope = (true(k + 1e-4, wind)["misfit"] - true(k - 1e-4, wind)["misfit"]) / 2e-4
+    assert rom.gradient({"k": k, "wind": wind})["misfit"]["k"] == pytest.approx(slope, rel=1e-3)
+
+
 MISTAKES = {
     r"1 point\(s\) outside the mesh, the first at \(1.001, 0.5": lambda s: fx.At((1.001, 0.5)),
     "a point of 2 finite coordinates": lambda s: fx.At((0.5,)),
     "an expression in the trial or test function": lambda s: fx.At((0, 0), s.x),
     "must be linear in the solution": lambda s: fx.At((0, 0), s.u**2),
+    "cannot follow a Constant": lambda s: fx.At((s.wall, 0.5)),
+    "has no facet": lambda s: fx.At((1, 0.5), inner(ufl.FacetNormal(s.domain), grad(s.u))),
+    "has no unknown in it": lambda s: fem.Function(s.V) * dx,
+    "give function.x": lambda s: (s.k, fem.Function(s.V)),
     "neither linear nor quadratic": lambda s: s.u**2 * s.u * dx,
     r"or fx.At\(x\) for the value at a point": lambda s: (0.3, 0.41),
     "Assemble it on the solution's space": lambda s: np.ones(1000),

@@ -86,6 +86,16 @@ def test_a_small_constant_load_beside_293_k_keeps_its_accuracy():
     assert np.linalg.norm(run.reconstruct(1).array - 293 - rise) < TOL * np.linalg.norm(rise)
 
 
+def test_a_misfit_from_293_k_has_a_close_band(rod):
+    problem = rod.problem(initial=293, outputs={"misfit": (rod.u - 293) ** 2 * ufl.dx})
+    inputs = {"wall": 293 + 0.2 * TIMES, "source": 0.3}
+    run = fx.reduce(problem, TOL, **QUICK).simulate({"k": 1.3}, TIMES, inputs)
+    errors = abs(
+        run.outputs["misfit"] - problem.simulate({"k": 1.3}, TIMES, inputs).outputs["misfit"]
+    )
+    assert 0.5 < run.output_errors["misfit"].max() / errors.max() < 20
+
+
 def test_a_steady_start_stays_put_until_an_input_moves(rod):
     problem = rod.problem(initial="steady")
     rom = fx.reduce(problem, TOL, **QUICK)

@@ -36,9 +36,9 @@ def parted(
                     key, part = key[::-1], swapped(part)
                 pieces.append((key, integral.reconstruct(part)))
         is_strict |= degrees.takes_parts
-    # A measure alone is the area or volume, which a displacement changes.
-    holds_data = any(extract_type(each, (fem.Function, fem.Constant)) for _, each in pieces)
-    if holds_data and not any(key for key, _ in pieces):
+    # With no unknown it is a volume, a mass or a cost, unless a solution was left in by mistake.
+    functions = (f for _, each in pieces for f in extract_type(each, fem.Function))
+    if not any(key for key, _ in pieces) and any(_could_solve(f, spaces) for f in functions):
         raise Error(
             f"{name} must be a linear form or a quadratic one, and has no unknown in it. Put the "
             "trial or test function in place of the solution, as in u * dx."
@@ -58,6 +58,13 @@ def parted(
         kind: {place: arguments.checked(ufl.Form(some), name) for place, some in places.items()}
         for kind, places in found.items()
     }
+
+
+def _could_solve(function: fem.Function, spaces: Sequence[fem.FunctionSpace]) -> bool:
+    """Whether it has the element of the solution, or of one of its fields."""
+    elements = [V.ufl_element() for V in spaces]
+    fields = [field for element in elements if element.is_mixed for field in element.sub_elements]
+    return function.ufl_element() in elements + fields
 
 
 def _conjugated(pair: tuple[Unknown, ...], name: str, is_complex: bool) -> int:

@@ -9,6 +9,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.compute_form_data import preprocess_form
 
 from fxprecond.algebra import blocks
@@ -21,6 +22,7 @@ from fxprecond.problem.forms.quantities.degrees import Degrees
 from fxprecond.problem.forms.quantities.functional import Kind
 from fxprecond.problem.forms.quantities.locating import Sites, locate
 from fxprecond.problem.forms.splitting.compiler import Compiler, Family, Selector
+from fxprecond.problem.forms.splitting.imaginary import expression_with_unit
 from fxprecond.problem.forms.splitting.scalar_tree import Expr
 
 #: An Expression is evaluated at all of its points in each cell, so the work grows as this squared.
@@ -64,7 +66,11 @@ class Probe:
                 f"{name} must evaluate an expression in the trial or test function, such as "
                 "fx.At(x, u[1]), with no measure and no fem.Function in the solution's place."
             )
-        arguments.check_data(expr, name)
+        if extract_type(expr, ufl.classes.GeometricFacetQuantity):
+            raise Error(
+                f"{name} is at a point, which has no facet. Write the normal there as a vector, "
+                "such as ufl.as_vector([1, 0])."
+            )
         degrees = Degrees(name, lambda argument: arguments.block_of(argument, (), spaces, name))
         self.parts: dict[int | None, Expr] = {}
         for key, part in degrees(expr).items():
@@ -81,6 +87,9 @@ class Probe:
         if len(meshes) > 1:
             raise Error(f"{name} holds fields of several meshes. Give each its own fx.At.")
         [self._mesh] = meshes.values()
+        for block, part in self.parts.items():
+            self.parts[block] = expression_with_unit(part, ufl.domain.as_domain(self._mesh), name)
+            arguments.check_data(self.parts[block], name)
         self.points, shape = _points(at.x, self._mesh.geometry.dim, name)
         self._shape = expr.ufl_shape
         indices = np.ndindex(*shape, *self._shape)
@@ -158,8 +167,19 @@ def _batches(domain: Any, sites: Sites) -> list[Region]:
     return batches
 
 
+def _holds_ufl(given: Any) -> bool:
+    if isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object):
+        return any(map(_holds_ufl, given))
+    return isinstance(given, ufl.classes.Expr)
+
+
 def _points(given: ArrayLike, dim: int, name: str) -> tuple[Array, tuple[int, ...]]:
     """The points ``(count, 3)``, and the shape that they give to the names."""
+    if _holds_ufl(given):
+        raise Error(
+            f"{name} needs its point as plain numbers: it cannot follow a Constant. For a sensor "
+            "that moves, take several points and interpolate, or integrate against a narrow bump."
+        )
     try:
         x = np.array(given, float)
     except (TypeError, ValueError):

@@ -1,5 +1,6 @@
 """Complex numbers in forms on the real build, where the imaginary unit acts as a parameter."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -29,11 +30,23 @@ def lowered(expr: Expr) -> Expr:
 
 def with_unit(form: ufl.Form, name: str) -> ufl.Form:
     """The form with each complex number or Constant as ``re + unit · im``, on the real build."""
-    if blocks.IS_COMPLEX or not any(
-        map(_is_complex, extract_type(form, (classes.ComplexValue, fem.Constant)))
-    ):
+    if not _needs_unit(form):
         return form
-    domain = form.integrals()[0].ufl_domain()
+    rewrite = _rewriter(form.integrals()[0].ufl_domain(), name)
+    return ufl.Form([each.reconstruct(rewrite(each.integrand())) for each in form.integrals()])
+
+
+def expression_with_unit(expr: Expr, domain: ufl.Mesh, name: str) -> Expr:
+    """The same for an expression."""
+    return _rewriter(domain, name)(expr) if _needs_unit(expr) else expr
+
+
+def _needs_unit(given: ufl.Form | Expr) -> bool:
+    numbers = extract_type(given, (classes.ComplexValue, fem.Constant))
+    return not blocks.IS_COMPLEX and any(map(_is_complex, numbers))
+
+
+def _rewriter(domain: ufl.Mesh, name: str) -> Callable[[Expr], Expr]:
     unit = Symbol(domain, UNIT)
 
     @cache
@@ -51,7 +64,7 @@ def with_unit(form: ufl.Form, name: str) -> ufl.Form:
             require_complex(f"The operand of a real part or a comparison in {name}")
         return node._ufl_expr_reconstruct_(*operands)
 
-    return ufl.Form([i.reconstruct(rewrite(lowered(i.integrand()), 1)) for i in form.integrals()])
+    return lambda expr: rewrite(lowered(expr), 1)
 
 
 def _is_complex(node: Expr) -> bool:
