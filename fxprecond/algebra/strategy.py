@@ -236,7 +236,8 @@ class Planner:
 
     def _would_work(self, needed: float) -> str:
         return (
-            f"A factorization needs {_size(needed)}, and there is {_size(self._ceiling)} for all. "
+            f"A factorization needs {_size(needed)}, beside {_size(self._matrix.bytes)} for the "
+            f"operator and some room for vectors, and there is {_size(self._ceiling)} for all. "
             "Raise memory= or run on more nodes, coarsen the mesh, or give petsc_options a "
             "preconditioner that suits the problem."
         )

@@ -51,7 +51,12 @@ def convergence(rom: "fx.ReducedModel", *, ax: Axes | None = None) -> Axes:
     ax, report = given_or_new(ax), rom.report
     styles: dict[str, dict[str, Any]] = {
         "estimate": {"label": "worst estimate", "color": ESTIMATE, "marker": "."},
-        "error": {"label": "true error there", "color": TRUTH, "marker": "o", "mfc": "none"},
+        "error": {
+            "label": "true error at new snapshots",
+            "color": TRUTH,
+            "marker": "o",
+            "mfc": "none",
+        },
         "checked": {"label": "worst true error in a check", "color": "k", "marker": "x"},
     }
     for key, style in styles.items():

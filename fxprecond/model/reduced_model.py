@@ -206,5 +206,8 @@ def _far_over(report: Report, result: Answer) -> list[str]:
 def basis_of(contents: Contents) -> Array:
     """The vectors that answers use: all but the spare ones."""
     if contents.basis is None:
-        raise Error("This model was saved without its basis. Save it with basis=True.")
+        raise Error(
+            "This model was saved without its basis, or is a pickled copy, which leaves it behind. "
+            "Save the original with basis=True, and load that."
+        )
     return contents.basis[:, : contents.system.size]

@@ -191,9 +191,12 @@ class Search:
         fresh = self.training.draw(4 * SAMPLE, Stream.FRESH)
         reading = self.training.read_at(self.system, fresh, False)
         missed = (reading.excess > 1) & ~reading.limited
-        if missed.mean() <= MISSES:
+        found = fresh[missed & (missed.mean() > MISSES)]
+        if not (len(found) or self.growth.is_galerkin):
+            found = self.training.pockets(self.system, fresh, reading)
+        if not len(found):
             return False
-        self.training.add(fresh[missed])
+        self.training.add(found)
         self.record.learn(stalled=0)
         return True
 

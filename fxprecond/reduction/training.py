@@ -8,6 +8,7 @@ from fxprecond.algebra.failures import SingularError
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.model.equations import ReducedSystem
+from fxprecond.model.stacks import relative
 from fxprecond.reduction.gauge import Gauge, Reading
 from fxprecond.reduction.goal import Goal
 from fxprecond.reduction.growth import Growth
@@ -126,6 +127,24 @@ class Training:
         typical = np.append(self.all[: min(given, SAMPLE)], added)
         others = np.union1d(rim[:: 2 * len(rim) // SAMPLE + 1], self._worst)
         return np.append(typical, np.setdiff1d(others, typical)), len(typical)
+
+    def pockets(self, system: ReducedSystem, values: Array, reading: Reading) -> Array:
+        """Points that the projection alone makes miss by far, sought from those that were read.
+
+        Where P is poor, the preconditioned equations can be nearly singular in a pocket that few
+        random points meet. The projection's loss rises towards it, so climb that.
+        """
+        parameters, starts = self.growth.problem.parameters, SAMPLE // 16
+        for reach in 0.5 ** np.arange(1, 5):
+            losses = np.where(reading.limited, 0, relative(reading.gaps, reading.tails))
+            best = self.growth.agreed(ranking(losses)[:starts])
+            centres = parameters.to_unit(values[best]).repeat(2 * SAMPLE // starts, axis=0)
+            moves = parameters.to_unit(self.draw(len(centres), Stream.FRESH)) - 0.5
+            near = parameters.from_unit(np.clip(centres + reach * moves, 1e-3, 1 - 1e-3))
+            values = np.vstack([values[best], near])
+            reading = reading[best] + self.read_at(system, near, False)
+        is_lost = (reading.excess > RIM_SLACK) & (reading.gaps > 2 * reading.tails)
+        return values[is_lost & ~reading.limited][:starts]
 
     def check_points(self, system: ReducedSystem) -> tuple[Array, int]:
         """Random points, and then the worst on the rim; and how many are random."""

@@ -238,6 +238,18 @@ def test_export_gives_a_column_for_each_solution(cli, small):
     np.testing.assert_allclose(scipy.io.mmread("u.mtx", spmatrix=False), exact, rtol=1e-3)
 
 
+def test_export_of_a_complex_solution(cli, tmp_path):
+    (tmp_path / "b.txt").write_text("1.5\n2.5\n3.5\n")
+    (tmp_path / "p.toml").write_text(
+        'parameters.w = { low = 1, high = 2 }\nrhs = "b.txt"\n'
+        'operator = [{ identity = true, coefficient = "1 + 1j*w" }]'
+    )
+    cli("reduce", "p.toml", "-o", "m.npz")
+    cli("export", "m.npz", "p.toml", "--at", "w=2", "-o", "u.mtx")
+    found = scipy.io.mmread("u.mtx", spmatrix=False)[:, 0]
+    np.testing.assert_allclose(found, np.array([1.5, 2.5, 3.5]) / (1 + 2j))
+
+
 def test_doctor_finds_nothing_wrong_here(cli):
     found = {each["subject"]: each for each in json.loads(cli("doctor", "--json").out)}
     assert {found[part]["state"] for part in ("mpirun", "MUMPS", "DOLFINx", "compiler")} == {"ok"}

@@ -38,6 +38,12 @@ def test_opus_on_a_coarse_mesh():
     assert_trustworthy(opus.build(4), tol=1e-2)
 
 
+def test_no_pocket_is_left_where_the_projection_is_nearly_singular():
+    """Random points alone miss it with this seed, and one in 3,000 is then out by 3 to 200 tol."""
+    rom = fx.reduce(opus.build(8), 1e-2, seed=3)
+    assert rom.solve(rom.parameters.sample(20_000, seed=9)).relative_error.max() < 0.03
+
+
 def test_validation_leaves_out_the_interpolation_that_its_truth_shares():
     problem = GALLERY["moving_source"]()
     rom = fx.reduce(problem, training=300)

@@ -96,7 +96,9 @@ def export(
 def _write_vectors(path: Path, solutions: _Solutions, comm: Any) -> None:
     import scipy.io
 
-    gathered = [comm.gather(vector.array_r) for named in solutions for vector in named.values()]
+    # A complex solution is a plain array where PETSc is real.
+    vectors = (vector for named in solutions for vector in named.values())
+    gathered = [comm.gather(getattr(vector, "array_r", vector)) for vector in vectors]
 
     def write() -> None:
         with replacing(path) as file:

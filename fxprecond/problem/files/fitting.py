@@ -162,6 +162,8 @@ class FittedArrays:
         shaped = [self._found[s] for s in matrices if not isinstance(self._found[s], Listing)]
         if shaped or len(self._labels):
             return shaped[0].shape[0] if shaped else len(self._labels)
+        if declared := [self._found[s].declared for s in matrices if self._found[s].declared]:
+            return declared[0]
         ends = [int(self._found[s].places.max()) + 1 - self._first_index(s) for s in matrices]
         others = [self._found[s] for s in vectors if not isinstance(self._found[s], Listing)]
         if not ends and not others:

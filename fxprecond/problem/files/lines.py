@@ -30,6 +30,11 @@ class Lines:
         self._text = io.TextIOWrapper(stream, encoding_of(head), "replace")
         self._number, self._line = 0, ""
 
+    def __del__(self) -> None:
+        # The stream is its opener's to close.
+        if not self._text.closed:
+            self._text.detach()
+
     def __iter__(self) -> Iterator[str]:
         while line := self._text.readline(_LONGEST_LINE):
             self._number, self._line = self._number + 1, line

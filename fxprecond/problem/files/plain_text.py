@@ -30,8 +30,10 @@ def recognises(head: bytes) -> bool:
 
 def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
     lines = Lines(stream, head)
-    rows = _rows(lines)
+    remarks: list[str] = []
+    rows = _rows(lines, remarks)
     first, heading, is_load = _first_row(lines, rows)
+    heading = heading or "".join(remarks)  # NumPy writes its headings as comments
     separator = next((mark for mark in ";," if mark in first), None)
     sample: list[list[str]] = []
     could_be_one_number = separator == "," and source.layout is None and not is_load
@@ -62,14 +64,19 @@ def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
     return Contents("Abaqus" if is_nodal else "text", {"1": lambda: found})
 
 
-def _rows(lines: Lines) -> Iterator[str]:
-    """The lines with data, less the separators that a spreadsheet leaves at their ends."""
+def _rows(lines: Lines, remarks: list[str]) -> Iterator[str]:
+    """The lines with data, less the separators that a spreadsheet leaves at their ends.
+
+    ``remarks`` holds the latest comment.
+    """
     names = 0
     for line in lines.data(()):
         row = line.strip().rstrip(",; \t")
         if not row.startswith(_COMMENTS):
             yield from [row] if row else ()
-        elif (names := names + row.startswith("# name:")) > 1:
+            continue
+        remarks[:] = [row]
+        if (names := names + row.startswith("# name:")) > 1:
             raise lines.fault("begins a second variable of Octave's; save them with '-v7'")
 
 
@@ -124,20 +131,34 @@ def _interpreted(
         wanted = "node, dof, node, dof, value" if nodal else "row, column, value"
         raise ValueError(f"its rows are not like '{wanted}', with whole numbers before the value")
     values = table[:, 2] + 1j * table[:, 3] if width == 4 else table[:, -1]
-    if width == 3 and not nodal and _gives_sizes(table):
-        places, values = places.copy(), values.copy()
-        places[0], values[0] = places[1], 0
     spelt = np.array([[cell.strip(' "\t').isdecimal() for cell in row[:width]] for row in sample])
+    declared = 0
+    if width == 3 and not nodal and _gives_sizes(table, spelt[:, 2]):
+        declared, places, values = int(places[0].max()), places.copy(), values.copy()
+        places[0], values[0] = places[1], 0
     return Listing(
         places.astype(np.int64),
         values,
         nodal,
         table if layout is None and not is_load else None,
         bool(spelt[:, :count].all() and not spelt[:, count:].all()),
+        declared,
     )
 
 
-def _gives_sizes(table: Array) -> bool:
+def _gives_sizes(table: Array, is_spelt_whole: Array) -> bool:
     """Whether the first row is 'rows, columns, entries', and so no entry."""
     first, rest = table[0], table[1:]
-    return len(rest) > 0 and first[2] == len(rest) and bool((rest[:, :2] <= first[:2]).all())
+    if not len(rest) or not (rest[:, :2] <= first[:2]).all():
+        return False
+    # A list seldom starts with its last entry, and then hardly with its only whole value.
+    is_odd = is_spelt_whole[0] and not is_spelt_whole[1:].all()
+    is_repeated = (rest[:, :2] == first[:2]).all(axis=1).any()
+    could_count = first[2] > 0 and first[2] == int(first[2]) and first[2] <= first[0] * first[1]
+    is_ascending = (rest[0, :2] < np.median(rest[:, :2], axis=0)).all()
+    if first[2] != len(rest) and could_count and is_ascending and (is_odd or is_repeated):
+        raise ValueError(
+            f"its first row seems to declare {first[2]:.0f} entries, and {len(rest)} follow. If "
+            "none is lost, delete that row; if it is an entry, move it to the end"
+        )
+    return bool(first[2] == len(rest))

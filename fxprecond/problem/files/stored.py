@@ -38,6 +38,8 @@ class Listing:
     table: Array | None = None
     #: Whether the places, and not the values, are spelt as whole numbers.
     spelt_as_listing: bool = False
+    #: The rows that a first row of sizes declares, or 0.
+    declared: int = 0
 
     @property
     def is_matrix(self) -> bool:

@@ -69,6 +69,15 @@ def test_matrices_in_text(solve, text):
 def test_headings_give_the_order_of_the_columns(solve):
     skewed = K + np.triu(K)
     check(solve(A="value,col,row\n" + entries(skewed, "{2},{1},{0}")), 2 * skewed)
+    check(solve(A="# col row value\n" + entries(skewed, "{1} {0} {2}")), 2 * skewed)
+
+
+@pytest.mark.parametrize("count", [33, 35])
+def test_a_row_of_sizes_must_be_right(solve, count):
+    with pytest.raises(fx.Error, match=f"declare {count} entries, and 34 follow"):
+        solve(A=f"{N} {N} {count}\n" + entries(K))
+    with pytest.raises(fx.Error, match="the operator has 12 rows"):
+        solve(terms="{ identity = true }", A=f"{N} {N} 34\n" + entries(K), b="1.5\n" * 13)
 
 
 def test_lists_of_entries_take_the_size_of_the_problem(solve):
