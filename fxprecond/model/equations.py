@@ -202,12 +202,14 @@ class ReducedSystem:
     def solve(self, values: Array) -> Iterator[Solved]:
         """The solutions at these points, a chunk at a time. There is always one chunk."""
         chunk = min(max(_CHUNK_BYTES // (8 * self.vectors**2 + 1), 48), 256)
+        # The chunks share the room for their matrices: fresh pages can cost as much as the solves.
+        room: dict[np.dtype, Array] = {}
         for start in range(0, max(len(values), 1), chunk):
             with np.errstate(all="ignore"):
-                solved = self._solve(values[start : start + chunk])
+                solved = self._solve(values[start : start + chunk], room)
             yield solved
 
-    def _solve(self, values: Array) -> Solved:
+    def _solve(self, values: Array, room: dict[np.dtype, Array]) -> Solved:
         count, size, probes = len(values), self.size, self.probes
         table, terms = self._functions(values), len(self.theta)
         lifts, ends = terms + len(self.phi), terms + len(self.phi) + len(self.gamma)
@@ -222,7 +224,7 @@ class ReducedSystem:
             phi, measured = phi * is_loaded, measured * is_loaded
             mixes = mixes[0], mixes[1] * is_loaded
         tested = mixes if self.galerkin is None else (theta, phi)
-        (coefficients, finer, _, changes), round_off = self._project(*tested)
+        (coefficients, finer, _, changes), round_off = self._project(*tested, room)
 
         measures = (mixes[0] @ self._flat[2]).reshape(count, self.vectors, self._measures)
         step = finer.copy()
@@ -277,7 +279,9 @@ class ReducedSystem:
             cancelled=cancelled,
         )
 
-    def _project(self, matrix_mix: Array, load_mix: Array) -> tuple[Nested, Array]:
+    def _project(
+        self, matrix_mix: Array, load_mix: Array, room: dict[np.dtype, Array]
+    ) -> tuple[Nested, Array]:
         """The solutions, and their round-off.
 
         Entry (i, j) of the matrix is in doubt by about ``eps √(N_i N_j)``, with N the magnitudes.
@@ -285,9 +289,10 @@ class ReducedSystem:
         """
         matrix, load = self._flat[:2]
         loads = load_mix @ load
-        columns = (matrix_mix @ matrix).astype(
-            np.result_type(matrix_mix, matrix, loads), copy=False
-        )
+        dtype = np.result_type(matrix_mix, matrix, loads)
+        if dtype not in room:
+            room[dtype] = np.empty((len(loads), matrix.shape[1]), dtype)
+        columns = np.matmul(matrix_mix, matrix, out=room[dtype][: len(loads)])
         columns = columns.reshape(len(loads), self.vectors + 2, self.vectors)
         doubts = np.sqrt(abs(matrix_mix) @ self.magnitudes)
         columns[:, -2], columns[:, -1] = loads, doubts * self._signs
