@@ -61,7 +61,7 @@ class Growth:
         """Points in a step. A solve with four columns costs little more than with one, and in an
         iteration the points are spread over several factors."""
         least = 8 if self.solves.iterates else 4
-        return min(max(self.vectors // 8, least), 12, max(self.vectors, 1))
+        return min(max(self.vectors // 12, least), 12, max(self.vectors, 1))
 
     @property
     def room(self) -> int:
