@@ -23,17 +23,23 @@ from pymor.models.basic import StationaryModel
 from pymor.operators.constructions import LincombOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import MinThetaParameterFunctional, ProjectionParameterFunctional
-from pymor.reductors.coercive import CoerciveRBReductor
+from pymor.reductors.coercive import CoerciveRBReductor, SimpleCoerciveRBReductor
 from threadpoolctl import threadpool_limits
 
 import fxprecond as fx
 from fxprecond.algebra.blocks import owned_rows
 from fxprecond.problems import opus
 
-#: name -> (builder, basis size, training points)
+#: name -> (builder, basis size, training points, pyMOR's reductor). With many affine terms, the
+#: simple one spares pyMOR minutes of orthonormalizing the residual's terms.
 CASES = {
-    "opus": (opus.build, 50, 10_000),
-    "blocks": (lambda: workloads.problem(*workloads.blocks(100, 4)), 110, 3000),
+    "opus": (opus.build, 50, 10_000, CoerciveRBReductor),
+    "blocks": (
+        lambda: workloads.problem(*workloads.blocks(100, 4)),
+        110,
+        1000,
+        SimpleCoerciveRBReductor,
+    ),
 }
 TEST_POINTS = 160
 
@@ -54,7 +60,7 @@ def one_by_one(points: dict) -> list[dict]:
 class Pymor:
     """The same system in pyMOR. The set-up of its min-theta bound is not timed."""
 
-    def __init__(self, problem: fx.Problem) -> None:
+    def __init__(self, problem: fx.Problem, reductor: type) -> None:
         def combination(name: str, matrices: list) -> LincombOperator:
             count = len(matrices)
             weights = [ProjectionParameterFunctional(name, count, k) for k in range(count)]
@@ -70,7 +76,7 @@ class Pymor:
         [coercivity], _ = scipy.sparse.linalg.eigsh((matrix + matrix.T) / 2, 1, norm, sigma=0)
         [middle] = self.points(problem.parameters.to_points(centre))
         bound = MinThetaParameterFunctional(operator.coefficients, middle, float(coercivity))
-        self.reductor = CoerciveRBReductor(
+        self.reductor = reductor(
             self.model, product=NumpyMatrixOperator(norm), coercivity_estimator=bound
         )
 
@@ -127,11 +133,11 @@ def cold_start(rom: fx.ReducedModel) -> None:
 
 
 def compare(name: str) -> None:
-    builder, size, count = CASES[name]
+    builder, size, count, reductor = CASES[name]
     problem = builder()
     training, test = problem.parameters.sample(count, 1), problem.parameters.sample(TEST_POINTS, 2)
     with threadpool_limits(1, user_api="blas"):
-        pymor = Pymor(problem)
+        pymor = Pymor(problem, reductor)
         their_build = pymor.build(training, size)
         rom, build = timed(lambda: fx.reduce(problem, 0, max_size=size, training=training))
         us, them = ours(problem, rom, build, test), pymor.result(their_build, test)
