@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = ("versus_pymor.py", "ranks.py", "krylov.py", "trust.py", "in_time.py", "scale.py")
+SCRIPTS = ("versus_pymor.py", "ranks.py", "krylov.py", "trust.py", "in_time.py")
 
 if __name__ == "__main__":
     for script in SCRIPTS:
