@@ -8,19 +8,19 @@ from fxprecond.base.parameters import Parameter
 
 if TYPE_CHECKING:
     import fxprecond.paper as paper
+    from fxprecond.calls.interpolate import interpolate_inverse
+    from fxprecond.calls.loading import load
+    from fxprecond.calls.reduce import reduce
+    from fxprecond.calls.reduced_model import ReducedModel
+    from fxprecond.calls.validate import validate
+    from fxprecond.files.toml import from_toml
+    from fxprecond.forms import At, Periodic, Regions, from_forms
     from fxprecond.front import plot
-    from fxprecond.inverse.factory import interpolate_inverse
+    from fxprecond.greedy.validation import Validation
     from fxprecond.inverse.interpolated import InterpolatedInverse
-    from fxprecond.loading import load
     from fxprecond.model.answer import Answer
-    from fxprecond.model.reduced_model import ReducedModel
-    from fxprecond.problem.files.toml import from_toml
-    from fxprecond.problem.forms import At, Periodic, Regions, from_forms
     from fxprecond.problem.matrices import from_matrices
     from fxprecond.problem.problem import Problem
-    from fxprecond.reduction.reduce import reduce
-    from fxprecond.reduction.validate import validate
-    from fxprecond.reduction.validation import Validation
 
 __all__ = [
     "AccuracyWarning",
@@ -48,22 +48,22 @@ __all__ = [
 # Imported on first use, so that a saved model answers without DOLFINx, PETSc or MPI.
 _MODULES = {
     "Answer": "model.answer",
-    "At": "problem.forms",
+    "At": "forms",
     "InterpolatedInverse": "inverse.interpolated",
-    "Periodic": "problem.forms",
+    "Periodic": "forms",
     "Problem": "problem.problem",
-    "ReducedModel": "model.reduced_model",
-    "Regions": "problem.forms",
-    "Validation": "reduction.validation",
-    "from_forms": "problem.forms",
+    "ReducedModel": "calls.reduced_model",
+    "Regions": "forms",
+    "Validation": "greedy.validation",
+    "from_forms": "forms",
     "from_matrices": "problem.matrices",
-    "from_toml": "problem.files.toml",
-    "interpolate_inverse": "inverse.factory",
-    "load": "loading",
+    "from_toml": "files.toml",
+    "interpolate_inverse": "calls.interpolate",
+    "load": "calls.loading",
     "paper": "paper",
     "plot": "front.plot",
-    "reduce": "reduction.reduce",
-    "validate": "reduction.validate",
+    "reduce": "calls.reduce",
+    "validate": "calls.validate",
 }
 _STACK = ("mpi4py", "petsc4py", "slepc4py", "dolfinx", "ufl", "basix", "ffcx")
 
@@ -72,7 +72,7 @@ def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'fxprecond' has no attribute {name!r}")
     try:
-        if not _MODULES[name].startswith(("model", "loading", "front")):
+        if not _MODULES[name].startswith(("model", "calls.loading", "front")):
             importlib.import_module("fxprecond.algebra")
         module = importlib.import_module(f"fxprecond.{_MODULES[name]}")
     except ModuleNotFoundError as error:

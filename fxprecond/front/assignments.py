@@ -9,7 +9,7 @@ import numpy as np
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.parameters import Parameters
-from fxprecond.problem.files.text import number_in
+from fxprecond.files.text import number_in
 
 MAX_POINTS = 10_000_000
 

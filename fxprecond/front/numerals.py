@@ -7,7 +7,7 @@ import numpy as np
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
-from fxprecond.problem.files.text import number_in
+from fxprecond.files.text import number_in
 
 type _Columns = Mapping[str, Sequence[str]]
 

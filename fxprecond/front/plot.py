@@ -186,7 +186,7 @@ def field(
     """
     if _mesh_of(solution) is None:
         raise fx.Error("A picture of a field needs a fem.Function; matrices have no mesh.")
-    from fxprecond.problem.forms.fields import triangulated
+    from fxprecond.forms.fields import triangulated
 
     coordinates, triangles, values = triangulated(solution, check_count("part", part, 0))
     x, y = coordinates if warp is None else warp(coordinates)

@@ -13,8 +13,8 @@ from pathlib import Path
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, suggestion
 from fxprecond.base.parameters import Parameters
+from fxprecond.files.text import open_bytes, read_text
 from fxprecond.front.numerals import is_numeral, read_numbers, with_point
-from fxprecond.problem.files.text import open_bytes, read_text
 
 MAX_BYTES = 2**29
 #: The header is among this many first rows, not counting blank ones.

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fxprecond.files.text import number_in
 from fxprecond.front.point_table import Table
-from fxprecond.problem.files.text import number_in
 
 #: The attributes of an answer or a run that a command gives.
 RESULTS = ("outputs", "output_errors", "error", "relative_error", "outside", "failed")

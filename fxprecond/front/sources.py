@@ -13,7 +13,7 @@ from typing import Any
 
 import fxprecond as fx
 from fxprecond.base.errors import suggestion
-from fxprecond.problem.files.text import open_bytes
+from fxprecond.files.text import open_bytes
 
 
 def load_problem(source: str, size: int | None) -> "fx.Problem":

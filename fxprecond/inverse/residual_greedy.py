@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from fxprecond.algebra.collective import share_out
+from fxprecond.algebra.pivoting import greedy
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning, Error
 from fxprecond.inverse.distance import distances
-from fxprecond.inverse.greedy import greedy
 from fxprecond.inverse.interpolated import InterpolatedInverse
 from fxprecond.inverse.weight_rules import DEPENDENT
 

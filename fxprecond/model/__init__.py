@@ -1,1 +1,1 @@
-"""The saved model and its answers. NumPy is the only library loaded on import."""
+"""What all kinds of model share: the report, the file, answers and weights. It needs only NumPy."""

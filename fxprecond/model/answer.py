@@ -9,9 +9,9 @@ import numpy as np
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.threads import blas_threads
-from fxprecond.model.equations import ReducedSystem, Solved
 from fxprecond.model.stacks import relative, squares
 from fxprecond.model.weights import GivenWeights
+from fxprecond.steady.model.equations import ReducedSystem, Solved
 
 #: More coefficients than this are not kept, but computed again if they are asked for.
 _MOST_KEPT = 2**22

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fxprecond.base.arrays import Array
-from fxprecond.model.equations import ReducedSystem
 from fxprecond.model.report import Report
-from fxprecond.model.time.setting import Setting
+from fxprecond.steady.model.equations import ReducedSystem
+from fxprecond.transient.model.setting import Setting
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -14,11 +14,11 @@ from fxprecond.base.parameters import Parameter, Parameters
 from fxprecond.base.paths import FilePath, as_path
 from fxprecond.model.archive import Archive, Piece, Streamed, write_archive
 from fxprecond.model.contents import Contents, Lessons
-from fxprecond.model.equations import Galerkin, ReducedSystem
-from fxprecond.model.quadratics import ReducedQuadratic
 from fxprecond.model.report import PROJECTIONS, REASONS, Check, Cost, Report, Step
-from fxprecond.model.time.setting import Setting
 from fxprecond.model.weights import FittedWeights, GivenWeights, Weights
+from fxprecond.steady.model.equations import Galerkin, ReducedSystem
+from fxprecond.steady.model.quadratics import ReducedQuadratic
+from fxprecond.transient.model.setting import Setting
 
 FORMAT = "fxprecond model"
 VERSION = 2

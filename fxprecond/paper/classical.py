@@ -9,10 +9,10 @@ from fxprecond.algebra import blocks
 from fxprecond.algebra.norm import Norm
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
-from fxprecond.model.equations import ReducedSystem
 from fxprecond.model.weights import GivenWeights
 from fxprecond.problem.problem import Problem
-from fxprecond.reduction.terms import ReducedTerms
+from fxprecond.steady.build.terms import ReducedTerms
+from fxprecond.steady.model.equations import ReducedSystem
 
 #: These models have no spare vectors, so their whole estimate rests on the probes.
 PROBES = 48

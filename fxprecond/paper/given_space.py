@@ -10,6 +10,7 @@ import numpy as np
 
 from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.norm import Norm
+from fxprecond.algebra.pivoting import greedy
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options
@@ -17,10 +18,9 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_choice, check_count
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
-from fxprecond.inverse.greedy import greedy
+from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.inverse.interpolated import InterpolatedInverse
 from fxprecond.inverse.span import Sketch, Span
-from fxprecond.model.reduced_model import ReducedModel
 from fxprecond.model.report import Report
 from fxprecond.paper.classical import DUAL_NORM_NOTE, PROBES, Classical
 from fxprecond.paper.given_inverse import UNCHECKED_NOTE, own_weights, span_for
@@ -35,8 +35,8 @@ from fxprecond.paper.proximality import Proximality
 from fxprecond.paper.reduced_space import Basis, given_space
 from fxprecond.problem.chosen_points import chosen_points
 from fxprecond.problem.problem import Problem, checked_problem
-from fxprecond.reduction.probes import Probes
-from fxprecond.reduction.terms import ReducedTerms
+from fxprecond.steady.build.probes import Probes
+from fxprecond.steady.build.terms import ReducedTerms
 
 _METHODS = ("preconditioned", "galerkin", "minimal-residual", "best")
 #: Under this δ, the projection's error is the best one to twelve digits.

@@ -11,6 +11,7 @@ import numpy as np
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import check_same, collective, share_out
 from fxprecond.algebra.norm import Norm
+from fxprecond.algebra.pivoting import greedy
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options
@@ -18,20 +19,19 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_choice, check_count
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
-from fxprecond.inverse.greedy import greedy
+from fxprecond.calls.binding import make_model
+from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.inverse.interpolated import InterpolatedInverse
 from fxprecond.inverse.span import Sketch, Span
-from fxprecond.model.equations import ReducedSystem
-from fxprecond.model.reduced_model import ReducedModel
 from fxprecond.model.report import Report, Step
 from fxprecond.paper.classical import DUAL_NORM_NOTE, PROBES, Classical
 from fxprecond.paper.given_inverse import UNCHECKED_NOTE, own_weights, span_for
+from fxprecond.problem.basis import orthonormalize
 from fxprecond.problem.chosen_points import chosen_points
 from fxprecond.problem.problem import Problem, checked_problem
-from fxprecond.reduction.basis import orthonormalize
-from fxprecond.reduction.binding import make_model
-from fxprecond.reduction.probes import Probes
-from fxprecond.reduction.terms import ReducedTerms
+from fxprecond.steady.build.probes import Probes
+from fxprecond.steady.build.terms import ReducedTerms
+from fxprecond.steady.model.equations import ReducedSystem
 
 _METHODS = ("reuse", "preconditioned", "standard")
 

@@ -13,15 +13,15 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_choice, check_count
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
-from fxprecond.model.equations import ReducedSystem
-from fxprecond.model.reduced_model import ReducedModel
+from fxprecond.calls.binding import make_model
+from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.model.report import Report
 from fxprecond.model.stacks import relative
 from fxprecond.model.weights import FittedWeights
 from fxprecond.paper.proximality import Proximality
 from fxprecond.paper.snapshots import Snapshots
 from fxprecond.problem.problem import Problem
-from fxprecond.reduction.binding import make_model
+from fxprecond.steady.model.equations import ReducedSystem
 
 WEIGHTS = ("fitted", "frobenius")
 

@@ -13,7 +13,7 @@ from fxprecond.base.errors import Error
 from fxprecond.model.weights import FittedWeights, Weights, pairs
 from fxprecond.paper.pencil import Pencil
 from fxprecond.problem.problem import Problem
-from fxprecond.reduction.terms import Adjoints
+from fxprecond.steady.build.terms import Adjoints
 
 #: Points are taken in chunks whose arrays fill about this many bytes.
 _CHUNK_BYTES = 2e7

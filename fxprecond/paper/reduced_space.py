@@ -9,10 +9,10 @@ import numpy as np
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count
-from fxprecond.model.reduced_model import ReducedModel
+from fxprecond.calls.binding import contents_for
+from fxprecond.calls.reduced_model import ReducedModel
+from fxprecond.problem.basis import orthonormalize
 from fxprecond.problem.problem import Problem
-from fxprecond.reduction.basis import orthonormalize
-from fxprecond.reduction.binding import contents_for
 
 _BLOCK = 32
 

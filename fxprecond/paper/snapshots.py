@@ -4,6 +4,7 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import check_same, collective
+from fxprecond.algebra.pivoting import greedy
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options
@@ -11,16 +12,15 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count, check_number
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
-from fxprecond.inverse.greedy import greedy
+from fxprecond.calls.binding import contents_for
+from fxprecond.calls.reduced_model import ReducedModel
+from fxprecond.greedy.validation import Validation
 from fxprecond.model.answer import answer
-from fxprecond.model.reduced_model import ReducedModel
 from fxprecond.model.stacks import relative
 from fxprecond.paper.reduced_space import Basis, span_of
+from fxprecond.problem.basis import orthonormalize
 from fxprecond.problem.chosen_points import chosen_points
 from fxprecond.problem.problem import Problem, checked_problem
-from fxprecond.reduction.basis import orthonormalize
-from fxprecond.reduction.binding import contents_for
-from fxprecond.reduction.validation import Validation
 
 #: Columns that are worked on at once.
 _HELD = 64

@@ -24,8 +24,8 @@ from fxprecond.problem.levels import Levels, orthonormalizer
 from fxprecond.problem.outputs import Output, Quadratic, QuadraticTerm
 from fxprecond.problem.problem import Problem, Surplus, no_lift, with_real_outputs
 from fxprecond.problem.singular import listed_vectors, with_nullspace
-from fxprecond.problem.time.matrices_in_time import matrices_in_time
-from fxprecond.problem.time.stand_ins import InTime
+from fxprecond.transient.problem.laplace_variables import InTime
+from fxprecond.transient.problem.matrices_in_time import matrices_in_time
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import fxprecond as fx
-from fxprecond.problem.forms.paraview import write_fields
+from fxprecond.forms.paraview import write_fields
 
 WORLD = MPI.COMM_WORLD
 

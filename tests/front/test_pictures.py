@@ -11,8 +11,8 @@ import pytest
 from dolfinx import fem, mesh
 
 import fxprecond as fx
-from fxprecond.problem.forms.fields import triangulated
-from fxprecond.problem.forms.paraview import write_fields
+from fxprecond.forms.fields import triangulated
+from fxprecond.forms.paraview import write_fields
 from support.small_problem import MEAN, solution
 
 

@@ -7,8 +7,8 @@ import sys
 import pytest
 
 import fxprecond as fx
+from fxprecond.greedy import progress_bar
 from fxprecond.model.report import Step
-from fxprecond.reduction import progress_bar
 
 
 class Terminal(io.StringIO):

@@ -10,11 +10,11 @@ import typer
 import fxprecond as fx
 from fxprecond.base.errors import check_choice
 from fxprecond.base.paths import replacing
+from fxprecond.calls.loading import load_without_basis
 from fxprecond.front.commands import options
 from fxprecond.front.console import Status
 from fxprecond.front.ranks import on_first_rank, run_together
 from fxprecond.front.sources import load_problem
-from fxprecond.loading import load_without_basis
 
 type _Solutions = Iterator[dict[str, Any]]
 
@@ -84,7 +84,7 @@ def export(
         if wanted == ".mtx":
             _write_vectors(output, solutions, comm)
         else:
-            from fxprecond.problem.forms.paraview import write_fields
+            from fxprecond.forms.paraview import write_fields
 
             write_fields(output, solutions, times)
         print(f"{output}: {len(places)} {'point' if given is None else 'time'}(s)")

@@ -30,7 +30,7 @@ def info(file: File, json: options.Json = False) -> None:
     """
     if _is_data(file):
         # SciPy's sparse arrays are slow to import, and a model does without them.
-        from fxprecond.problem.files.inventory import inventory
+        from fxprecond.files.inventory import inventory
 
         facts = inventory(file)
         print(as_json(facts) if json else _listed(facts))

@@ -10,13 +10,13 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.parameters import Parameters
 from fxprecond.base.paths import check_writable
+from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.front.assignments import parse_assignments
 from fxprecond.front.point_table import Table, read_points
 from fxprecond.front.signal_table import Signals, read_signals
-from fxprecond.model.reduced_model import ReducedModel
 
 if TYPE_CHECKING:  # SciPy's dense algebra is slow to import, and a steady model does without it
-    from fxprecond.model.time.transient_model import TransientModel
+    from fxprecond.transient.model.transient_model import TransientModel
 
 Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.", show_default=False)]
 Problem = Annotated[

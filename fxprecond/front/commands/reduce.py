@@ -91,7 +91,7 @@ def reduce(
         return getattr(context.get_parameter_source(option), "name", "") != "DEFAULT"
 
     def work(comm: Any) -> Status:
-        from fxprecond.reduction.progress_bar import described, is_watched, listening
+        from fxprecond.greedy.progress_bar import described, is_watched, listening
 
         def log(step: Any) -> None:
             say(f"{step.seconds:7.1f} s  {described(step)}")

@@ -7,13 +7,13 @@ import numpy as np
 import typer
 
 import fxprecond as fx
+from fxprecond.calls.loading import load_without_basis
 from fxprecond.front.commands import options
 from fxprecond.front.console import Status, as_json, write_text
 from fxprecond.front.pictures import check_picture, save_picture
 from fxprecond.front.point_table import Table
 from fxprecond.front.sheet import RESULTS, as_csv
 from fxprecond.front.signal_table import Signals, read_signals
-from fxprecond.loading import load_without_basis
 
 _MOST_ROWS = 20_000_000
 

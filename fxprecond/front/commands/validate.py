@@ -7,12 +7,12 @@ import numpy as np
 import typer
 
 import fxprecond as fx
+from fxprecond.calls.loading import load_without_basis
 from fxprecond.front.commands import options
 from fxprecond.front.console import Status, as_json, say
 from fxprecond.front.pictures import check_picture, save_picture
 from fxprecond.front.ranks import on_first_rank, run_together
 from fxprecond.front.sources import load_problem
-from fxprecond.loading import load_without_basis
 
 #: A model passes if at least this fraction of the true errors is under the tolerance.
 _PASS = 0.95

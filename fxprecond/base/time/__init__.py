@@ -1,1 +1,0 @@
-"""Signals and small systems in time, which problems and models share."""

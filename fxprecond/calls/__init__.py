@@ -1,0 +1,1 @@
+"""The public calls and classes. No layer under this one tells the kinds of model apart."""

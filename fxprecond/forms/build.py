@@ -1,0 +1,213 @@
+"""``from_forms``: from the user's forms to a checked affine problem."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import ufl
+from dolfinx import fem, mesh
+from ufl.algorithms.analysis import extract_type
+
+from fxprecond.algebra import blocks
+from fxprecond.algebra.collective import check_same, collective
+from fxprecond.algebra.solver import Options
+from fxprecond.base.errors import check_number
+from fxprecond.base.parameters import Parameter
+from fxprecond.forms import arguments
+from fxprecond.forms.assembled import function_block, summands
+from fxprecond.forms.elimination import System
+from fxprecond.forms.interpolation.accuracy import TIGHTEST, affine_problem
+from fxprecond.forms.motion.displacement import checked_displacement
+from fxprecond.forms.motion.moved_forms import Motion
+from fxprecond.forms.quantities.requested import requests
+from fxprecond.forms.splitting.compiler import Compiler
+from fxprecond.forms.splitting.decomposition import Decomposition
+from fxprecond.forms.splitting.imaginary import holds_unit
+from fxprecond.forms.splitting.parameter_constants import Symbols
+from fxprecond.forms.splitting.regions import Regions
+from fxprecond.forms.splitting.splitter import Splitter
+from fxprecond.forms.unknowns.balance import balanced
+from fxprecond.forms.unknowns.constraints import Constraints
+from fxprecond.forms.unknowns.dirichlet import Boundary
+from fxprecond.forms.unknowns.dofs import Dofs
+from fxprecond.forms.unknowns.periodic import Periodic
+from fxprecond.forms.unknowns.product import natural_product
+from fxprecond.problem.problem import Problem, require_complex
+from fxprecond.transient.forms.forms_in_time import forms_in_time
+from fxprecond.transient.problem.laplace_variables import InTime
+
+type Linear = ufl.Form | Sequence[ufl.Form | None]
+type Bilinear = ufl.Form | Sequence[Sequence[ufl.Form | None]]
+
+#: Each matrix costs solves with every factorization offline, and time in every answer online.
+_MOST_INTERPOLATED_MATRICES = 300
+
+
+def from_forms(
+    a: Bilinear,
+    L: Linear | Any,
+    bcs: Sequence[fem.DirichletBC | Periodic] | None = None,
+    *,
+    parameters: Mapping[Any, Parameter | Sequence[Any] | Regions],
+    outputs: Mapping[str, Any] | None = None,
+    product: Bilinear | None = None,
+    boundary_values: Mapping[fem.Function, ufl.classes.Expr] | None = None,
+    displacement: ufl.classes.Expr | None = None,
+    nullspace: Any = None,
+    near_nullspace: Any = None,
+    time_derivatives: Mapping[int, Bilinear] | None = None,
+    inputs: Mapping[fem.Constant, str | Sequence[Any]] | None = None,
+    initial: Any = None,
+    interpolation_tol: float = 1e-6,
+    petsc_options: Options | None = None,
+    form_compiler_options: Mapping[str, Any] | None = None,
+    jit_options: Mapping[str, Any] | None = None,
+    entity_maps: Sequence[mesh.EntityMap] | None = None,
+) -> Problem:
+    """The problem ``a(u, v; ξ) = L(v; ξ)`` for all v, from forms as ``LinearProblem`` takes them.
+
+    The affine terms are found and assembled here. Constants that are not parameters, and all
+    Functions, are frozen at their present values. Collective.
+
+    Args:
+        a: The bilinear form, or a list of rows of blocks.
+        L: The linear form, or a list of blocks. An assembled vector may stand for either, and a
+            list of pairs ``(coefficient, form or vector)`` is their sum.
+        bcs: Dirichlet conditions and ``fx.Periodic`` ones. A value may be a parameter's Constant.
+        parameters: The ``fx.Parameter`` of each Constant that varies. A vector or tensor Constant
+            maps to a list of its shape, in which a number fixes a component. A DG0 Function
+            maps to ``fx.Regions``.
+        outputs: For each name an ``fx.At``, a vector or a sum as for ``L``, or a form of degree
+            one or two, which is evaluated with the solution for its test and trial functions.
+        product: The bilinear form of the norm, at the Constants' present values. Default: the H1,
+            H(div), H(curl) or L2 product, field by field, with a weight on any field that
+            the others would hide.
+        boundary_values: For the Function of a Dirichlet condition, the UFL expression that it
+            interpolates, where that holds parameters: ``{inflow: speed * profile}``.
+        displacement: A UFL vector, with parameters, by which the mesh's nodes move. The forms,
+            outputs and ``boundary_values`` then hold on the moved mesh, and the points of an
+            ``fx.At`` move with it. The norm stays on the mesh as it is.
+        nullspace: Functions, or a ``PETSc.NullSpace``, that ``a`` maps to zero. The solution is
+            orthogonal to them in the norm's product, and the load must be balanced.
+        near_nullspace: Likewise, functions of little energy, for multigrid. Default: the rigid
+            motions, if the unknown is a vector with a component for each axis.
+        time_derivatives: For a problem in time, the forms of u' and u'': ``{1: m}`` for
+            ``m(u', v) + a(u, v) = L(v)``, or ``{1: c, 2: m}``.
+        inputs: A name for each Constant, of ``L`` or of the boundary values, that varies in time.
+        initial: The start: a number, a Function, a function of x or a UFL expression;
+            ``{0: u0, 1: v0}`` with a velocity; or ``"steady"``, for the steady state of the first
+            inputs. Default: zero.
+        interpolation_tol: The relative error allowed in coefficients that are not affine, such as
+            ``exp(k * x[0])``, and in the solution because of them. Keep it well under ``tol``.
+        petsc_options: A solver in place of MUMPS, for the solves that measure that error, and
+            the sizes of several fields.
+        form_compiler_options: As for ``fem.form``.
+        jit_options: As for ``fem.form``.
+        entity_maps: As for ``fem.form``, where the forms involve several meshes.
+    """
+    if not (time_derivatives is inputs is initial is None):
+        others = dict(locals())  # so far, the arguments
+        in_time = InTime(*map(others.pop, InTime._fields))
+        return forms_in_time(from_forms, in_time, **others)
+    operator, spaces = arguments.operator_blocks(a)
+    dofs = Dofs(spaces)
+    with collective(dofs.comm):
+        tol = check_number("interpolation_tol", interpolation_tol, TIGHTEST, 1)
+        symbols = Symbols(parameters)
+        load = summands(L, dofs, "L")
+        loads = [arguments.form_blocks(form, 1, spaces, "L") for form in load.forms]
+        forms = [form for some in (operator, *loads) for form in some.values()]
+        asked = requests(outputs, dofs, blocks.IS_COMPLEX or any(map(holds_unit, forms)))
+        if product is None:
+            norm = natural_product(spaces, operator)
+        else:
+            norm = arguments.form_blocks(product, 2, spaces, "product")
+            if any(map(holds_unit, norm.values())):
+                require_complex("product")
+        boundary = Boundary(bcs, boundary_values, dofs)
+        null = function_block(nullspace, dofs, "nullspace")
+        near = function_block(near_nullspace, dofs, "near_nullspace")
+        displacement = checked_displacement(displacement, spaces)
+        given = [*forms, *(factor for factor, _ in load.vectors)]
+        given += [expr for request in asked for expr in request.expressions]
+        given += [] if displacement is None else [displacement]
+        used = [x for each in given for x in extract_type(each, (fem.Constant, fem.Function))]
+        used += boundary.data(list(symbols.entries))
+        symbols.check_used(used)
+    check_same(dofs.comm, "parameters", repr(list(symbols.parameters)))
+    options = {
+        "form_compiler_options": form_compiler_options,
+        "jit_options": jit_options,
+        "entity_maps": entity_maps,
+    }
+    with ExitStack() as cleanup:
+        compiler = Compiler(dofs, Splitter(symbols), options, cleanup)
+        if displacement is not None:
+            compiler.motion = Motion(displacement, compiler, tol)
+        loaded = [family for found in loads for family in compiler.families(found, "L")]
+        system = System(
+            dofs=dofs,
+            constraints=Constraints(dofs, boundary.fixed, boundary.periodic),
+            parameters=symbols.parameters,
+            is_blocked=arguments.is_blocked(a),
+            operator=Decomposition(
+                "a", compiler.families(operator, "a"), compiler, _MOST_INTERPOLATED_MATRICES
+            ),
+            load=Decomposition("L", loaded + compiler.multiples(load.vectors), compiler),
+            boundary=Decomposition("the boundary values", boundary.families(compiler), compiler),
+            outputs=[request.compiled(compiler) for request in asked],
+            product=compiler.matrix(norm),
+            nullspace=null,
+            near_nullspace=near,
+            shape=compiler.motion.shape,
+            notes=compiler.motion.notes,
+        )
+        problem = affine_problem(system, tol, petsc_options)
+        if product is None and (weighted := balanced(system, problem, petsc_options)):
+            problem.destroy()
+            problem = affine_problem(weighted, tol, petsc_options)
+    if system.shape is not None and system.shape.error is not None:
+        error = max(problem.interpolation_error, system.shape.error)
+        problem = replace(problem, interpolation_error=error)
+    _warn_of_idle_parts(problem)
+    return replace(problem, notes=(*problem.notes, *_frozen(used, symbols, boundary)))
+
+
+def _frozen(used: list[Any], symbols: Symbols, boundary: Boundary) -> list[str]:
+    """Nothing tells whether a Function was computed from a parameter, so the user must look."""
+    functions = {x for x in used if isinstance(x, fem.Function) and x not in symbols.regions}
+    places = {
+        "the forms": (
+            sorted(x.name for x in functions if x.name),
+            "write its UFL expression in its place",
+        ),
+        "bcs": (boundary.frozen, "give boundary_values={function: expression}"),
+    }
+    return [
+        f"frozen in {place}: the Function(s) {', '.join(map(repr, names))}. If one was computed "
+        f"from a parameter, {mend}; fx.validate(..., solve=) checks against your own script"
+        for place, (names, mend) in places.items()
+        if names
+    ]
+
+
+def _warn_of_idle_parts(problem: Problem) -> None:
+    """DOLFINx takes an integral over a tag that the mesh lacks to be zero, and says nothing."""
+    words = set(re.findall(r"\w+", " ".join(t for c in problem.coefficients for t in c.texts)))
+    if idle := [name for name in problem.parameters.names if name not in words]:
+        warnings.warn(
+            f"Nothing depends on {', '.join(idle)}: all terms with it cancel or assemble to zero. "
+            "Check that the tags of their measures are in the mesh.",
+            stacklevel=3,
+        )
+    for name, output in problem.outputs.items():
+        is_something = output.vectors.any() or output.constants.any() or output.quadratic
+        if not problem.comm.allreduce(int(bool(is_something))):
+            warnings.warn(
+                f"The output {name!r} is always zero. Check that the tags of its measures are in "
+                "the mesh, and that it is not on a boundary where the solution is held at zero.",
+                stacklevel=3,
+            )

@@ -1,0 +1,117 @@
+"""Control of the error that interpolation brings into the solution."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from fxprecond.algebra import blocks
+from fxprecond.algebra.pool import FactorPool
+from fxprecond.algebra.random_rows import Stream
+from fxprecond.algebra.solver import Options
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import AccuracyWarning
+from fxprecond.base.threads import blas_threads
+from fxprecond.forms.elimination import System
+from fxprecond.forms.splitting.decomposition import Decomposition
+from fxprecond.forms.unknowns.form_space import FormSpace
+from fxprecond.problem.problem import Problem
+
+TIGHTEST = 1e-13
+_CHECKS = 8
+#: The worst of this many random points bounds 95% of all, with 95% confidence.
+_ENOUGH = 59
+#: Further solves for that bound may have this many unknowns together.
+_AFFORDABLE = 200_000
+
+
+def affine_problem(system: System, tol: float, options: Options | None) -> Problem:
+    """Interpolate more finely until the solution, and not just the coefficients, meets ``tol``."""
+    target = tol
+    while True:
+        with blas_threads():
+            for part in system.parts:
+                part.interpolate(target)
+        problem = system.problem()
+        interpolants = [each for part in system.parts for each in part.interpolants]
+        if not interpolants:
+            return problem
+        interpolants.sort(key=lambda each: -each.error)
+        hardest = [each.worst for each in interpolants[:_CHECKS]]
+        values = np.vstack([*hardest, system.parameters.draw(_CHECKS, 0, Stream.START)])
+        reached = interpolants[0].error
+        with blas_threads(), FactorPool(problem.operator, petsc_options=options, lean=True) as pool:
+            table = np.array([_changes(system, problem, value, pool) for value in values])
+            change = float(table[:, 0].max())
+            is_over = change <= tol or reached > target
+            if is_over or (target := reached * tol / change / 4) < TIGHTEST:
+                problem = _with_output_bounds(system, problem, table[-_CHECKS:], pool)
+                break
+        problem.destroy()
+    return _reported(problem, system, change, len(values), tol)
+
+
+def _with_output_bounds(
+    system: System, problem: Problem, known: Array, pool: FactorPool
+) -> Problem:
+    """Bound each output's change, given ``_changes`` at a few random points."""
+    if not problem.outputs:
+        return problem
+    count = min(_ENOUGH - len(known), _AFFORDABLE // problem.size)
+    values = problem.parameters.draw(_ENOUGH, 0, Stream.START)[len(known) :][:count]
+    table = np.vstack([known, *(_changes(system, problem, value, pool) for value in values)])
+    margin = (_ENOUGH / len(table)) ** 0.8  # 5 for the fewest points, as measured
+    outputs = {
+        name: dataclasses.replace(y, interpolation_error=margin * float(changes.max()))
+        for (name, y), changes in zip(problem.outputs.items(), table.T[1:], strict=True)
+    }
+    return dataclasses.replace(problem, outputs=outputs)
+
+
+def _changes(system: System, problem: Problem, value: Array, pool: FactorPool) -> Array:
+    """How far the solution and each output are from those of the forms, over the solution's norm.
+
+    To first order the difference is a solve with the true residual: one factorization.
+    """
+    assert isinstance(problem.space, FormSpace)
+    dofs, constraints = system.dofs, system.constraints
+
+    def exact(part: Decomposition) -> Array:
+        return sum(part.exact(value), np.zeros(dofs.owned))[:, None]
+
+    free = pool.solve(value[None], problem.rhs.at(value[None]), keep=1)
+    boundary = constraints.spread(exact(system.boundary))
+    solution = constraints.prolong(free) + boundary
+    images = (dofs.multiply(rows, solution) for rows in system.operator.exact(value))
+    residual = constraints.restrict(exact(system.load) - sum(images))
+    [(_, correction)] = pool.apply(pool.factors, [residual], converged=True)
+    pool.release()
+    step = constraints.prolong(correction)
+    both = np.hstack([step + boundary - problem.space.boundary.at(value[None]), solution + step])
+    squares = blocks.column_inner(dofs.comm, both, dofs.multiply(system.product, both))
+    distance, size = np.sqrt(abs(squares))
+    true = [y for each in system.outputs for y in each.exact(dofs, both[:, 1], value)]
+    found = [y for [y] in problem.output_values(free, value[None]).values()]
+    changes = np.array([distance, *abs(np.subtract(true, found))])
+    return changes / (max(size, distance) or np.inf)
+
+
+def _reported(problem: Problem, system: System, change: float, count: int, tol: float) -> Problem:
+    notes = [
+        f"in {part.name}, interpolated {each.subject} with {len(each.values)} term(s), "
+        f"to {each.error:.1e}"
+        for part in system.parts
+        for each in dict.fromkeys(part.interpolants)
+    ]
+    notes.append(f"interpolation changes the solution by up to {change:.1e} at {count} points")
+    outputs = (part for quantity in system.outputs for part in quantity.parts.values())
+    error = max([change, *(each.error for part in outputs for each in part.interpolants)])
+    if error > tol:
+        warnings.warn(
+            f"Interpolating the coefficients that are not affine gives an error of {error:.1e}, "
+            f"more than interpolation_tol={tol:g}, and no reduced model can be more accurate than "
+            f"that. Narrow the ranges, or smooth the coefficients. Details: {'; '.join(notes)}.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return dataclasses.replace(problem, notes=(*problem.notes, *notes), interpolation_error=error)

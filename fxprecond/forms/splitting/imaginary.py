@@ -1,0 +1,73 @@
+"""Complex numbers in forms on the real build, where the imaginary unit acts as a parameter."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+
+from fxprecond.algebra import blocks
+from fxprecond.forms.splitting.parameter_constants import Symbol
+from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.problem.problem import require_complex
+
+UNIT = "1j"
+
+
+def holds_unit(expr: Any) -> bool:
+    return any(symbol.name == UNIT for symbol in extract_type(expr, Symbol))
+
+
+def lowered(expr: Expr) -> Expr:
+    """In index notation, with the conjugates that the real build's own lowering would drop."""
+    return apply_derivatives(apply_algebra_lowering(expr))
+
+
+def with_unit(form: ufl.Form, name: str) -> ufl.Form:
+    """The form with each complex number or Constant as ``re + unit · im``, on the real build."""
+    if not _needs_unit(form):
+        return form
+    rewrite = _rewriter(form.integrals()[0].ufl_domain(), name)
+    return ufl.Form([each.reconstruct(rewrite(each.integrand())) for each in form.integrals()])
+
+
+def expression_with_unit(expr: Expr, domain: ufl.Mesh, name: str) -> Expr:
+    """The same for an expression."""
+    return _rewriter(domain, name)(expr) if _needs_unit(expr) else expr
+
+
+def _needs_unit(given: ufl.Form | Expr) -> bool:
+    numbers = extract_type(given, (classes.ComplexValue, fem.Constant))
+    return not blocks.IS_COMPLEX and any(map(_is_complex, numbers))
+
+
+def _rewriter(domain: ufl.Mesh, name: str) -> Callable[[Expr], Expr]:
+    unit = Symbol(domain, UNIT)
+
+    @cache
+    def rewrite(node: Expr, sign: int) -> Expr:
+        if isinstance(node, classes.ComplexValue):
+            return node.value().real + sign * node.value().imag * unit
+        if _is_complex(node):
+            parts = [fem.Constant(domain, x.copy()) for x in (node.value.real, node.value.imag)]
+            return parts[0] + sign * unit * parts[1]
+        sign = -sign if isinstance(node, classes.Conj) else sign
+        operands = [rewrite(operand, sign) for operand in node.ufl_operands]
+        if all(new is old for new, old in zip(operands, node.ufl_operands, strict=True)):
+            return node
+        if isinstance(node, classes.Real | classes.Imag | classes.Condition):
+            require_complex(f"The operand of a real part or a comparison in {name}")
+        return node._ufl_expr_reconstruct_(*operands)
+
+    return lambda expr: rewrite(lowered(expr), 1)
+
+
+def _is_complex(node: Expr) -> bool:
+    if isinstance(node, fem.Constant):
+        return bool(node.value.imag.any())
+    return isinstance(node, classes.ComplexValue)

@@ -1,0 +1,178 @@
+"""A reduced model beside full solves."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from fxprecond.algebra.collective import collective
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import AccuracyWarning, check_number
+from fxprecond.calls.reduced_model import basis_of
+from fxprecond.model.answer import Answer, answer
+from fxprecond.model.contents import Contents
+from fxprecond.model.stacks import relative
+from fxprecond.problem.problem import Problem
+from fxprecond.steady.build.full_solves import FullSolves
+from fxprecond.steady.model.equations import ReducedSystem
+
+#: Full solutions held at once, for each group of ranks.
+_HELD = 12
+#: Under this relative error, a full solve is no better than the model.
+_ROUND_OFF = 1e-13
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Validation:
+    """True errors beside their estimates. Arrays have one entry for each point. Print it.
+
+    Attributes:
+        points: The points.
+        tol: The relative error that ``coverage`` counts against.
+        error: The true error ``‖u − u_r‖_X``.
+        relative_error: The same, divided by ``‖u‖_X``.
+        estimate: The model's ``answer.error``.
+        relative_estimate: The model's ``answer.relative_error``.
+        outputs: The outputs of the full solutions.
+        output_errors: The true absolute errors of the model's outputs.
+        output_estimates: The model's ``answer.output_errors``. Without ``solve=`` the truth has
+            the model's own interpolated coefficients, so their part is left out.
+    """
+
+    points: dict[str, Array]
+    tol: float
+    error: Array
+    relative_error: Array
+    estimate: Array
+    relative_estimate: Array
+    outputs: dict[str, Array]
+    output_errors: dict[str, Array]
+    output_estimates: dict[str, Array]
+
+    @property
+    def effectivity(self) -> Array:
+        """Estimate ÷ true error. It is 1 where both are round-off, and NaN where a point failed."""
+        exact = np.maximum(self.relative_error, self.relative_estimate) <= _ROUND_OFF
+        with np.errstate(all="ignore"):
+            return np.where(exact, 1.0, self.estimate / self.error)
+
+    def coverage(self, confidence: float = 0.95) -> float:
+        """With this confidence, at least this fraction of all points has an error under ``tol``.
+
+        It is Clopper and Pearson's bound. It assumes nothing about the errors, only that the
+        points are independent draws from the law that the statement is about.
+        """
+        risk = 1 - check_number("confidence", confidence, 0, 1)
+        good = int((self.relative_error <= self.tol).sum())
+        bad = len(self.error) - good
+        return float(scipy.special.betaincinv(good, bad + 1, risk)) if good else 0.0
+
+    def __repr__(self) -> str:
+        def row(label: str, column: Array) -> str:
+            figures = np.quantile(column, [0, 0.5, 0.95, 1], method="nearest")
+            return f"{label:<{width}}" + "".join(f"{figure:>10.3g}" for figure in figures)
+
+        rows = {
+            "true relative error": self.relative_error,
+            "estimated relative error": self.relative_estimate,
+            "estimate ÷ true error": self.effectivity,
+        }
+        for name in self.outputs:
+            rows[f"{name}: magnitude"] = abs(self.outputs[name])
+            rows[f"{name}: true error"] = self.output_errors[name]
+            rows[f"{name}: estimate"] = self.output_estimates[name]
+        width = max(map(len, rows))
+        lines = [
+            f"Validation at {len(self.error):,} points",
+            " " * width + "".join(f"{head:>10}" for head in ("least", "median", "95%", "worst")),
+            *(row(label, column) for label, column in rows.items()),
+        ]
+        if 0 < self.tol < np.inf:
+            lines.append(
+                f"With 95% confidence, at least {np.floor(1000 * self.coverage()) / 10:g}% of "
+                f"points are under the tolerance {self.tol:g}."
+            )
+        return "\n  ".join(lines)
+
+
+def compare(
+    solves: FullSolves,
+    system: ReducedSystem,
+    spread: Array,
+    basis: Array,
+    values: Array,
+    tol: float,
+) -> Validation:
+    """Solve both ways at these points. Collective."""
+    problem, pool = solves.problem, solves.pool
+    reduced = answer(replace(system, interpolation=0 * system.interpolation), spread, values)
+    coefficients = np.where(reduced.failed[:, None], 0, reduced.coefficients)
+    errors, norms, outputs = [], [], []
+    for start in range(0, len(values), _HELD * pool.groups):
+        some = slice(start, start + _HELD * pool.groups)
+        solutions = solves.truths(values[some], system, basis)
+        errors.append(problem.norms(solutions - basis[:, : system.size] @ coefficients[some].T))
+        norms.append(problem.norms(solutions, values[some]))
+        outputs.append(problem.output_values(solutions, values[some]))
+    true = {name: np.concatenate([each[name] for each in outputs]) for name in problem.outputs}
+    return _beside(
+        problem, values, tol, reduced, np.concatenate(errors), np.concatenate(norms), true
+    )
+
+
+def against_script(
+    problem: Problem,
+    contents: Contents,
+    values: Array,
+    tol: float,
+    solve: Callable[[dict[str, float]], Any],
+) -> Validation:
+    reduced, basis, rows = answer(contents.system, contents.spread, values), basis_of(contents), []
+    for value, coefficients in zip(values, np.nan_to_num(reduced.coefficients), strict=True):
+        with collective(problem.comm):
+            solution = solve(dict(zip(problem.parameters.names, value.tolist(), strict=True)))
+        rows.append(problem.distance(solution, basis @ coefficients, value))
+    errors, norms, outputs = zip(*rows, strict=True)
+    true = {name: np.array([each[name] for each in outputs]) for name in problem.outputs}
+    result = _beside(problem, values, tol, reduced, np.array(errors), np.array(norms), true)
+    explained = np.maximum(result.relative_estimate, problem.interpolation_error)
+    apart = result.relative_error > np.maximum(
+        10 * explained, max(tol if tol < np.inf else 0, 1e-9)
+    )
+    if apart.any():
+        warnings.warn(
+            f"Your solve differs from the model by up to {result.relative_error.max():.2g}, far "
+            f"more than the estimate, at {apart.sum()} of {len(apart)} points. If fx.validate "
+            "without solve= finds no fault, the problem is not your script's: look in "
+            "problem.notes for data that depend on a parameter and were frozen, and see that your "
+            "solver converges.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return result
+
+
+def _beside(
+    problem: Problem,
+    values: Array,
+    tol: float,
+    reduced: Answer,
+    error: Array,
+    norms: Array,
+    true: dict[str, Array],
+) -> Validation:
+    error = np.where(reduced.failed, np.inf, error)
+    return Validation(
+        points=problem.parameters.to_points(values),
+        tol=tol,
+        error=error,
+        relative_error=relative(error, norms),
+        estimate=reduced.error,
+        relative_estimate=reduced.relative_error,
+        outputs=true,
+        output_errors={name: abs(true[name] - reduced.outputs[name]) for name in true},
+        output_estimates=reduced.output_errors,
+    )

@@ -1,0 +1,1 @@
+"""Steady linear problems: the kind that the others may build on."""

@@ -1,0 +1,1 @@
+"""A steady model's answers. NumPy is the only library loaded on import."""

@@ -1,0 +1,323 @@
+"""The reduced equations: the one code path of the greedy's sweeps and the user's queries."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from fxprecond.base.arrays import Array
+from fxprecond.base.expressions import Coefficients
+from fxprecond.base.threads import known_libraries
+from fxprecond.model.stacks import relative, squares, times
+from fxprecond.model.weights import Weights, pairs
+from fxprecond.steady.model.nested import Nested, solve_nested, suits_cholesky
+from fxprecond.steady.model.quadratics import ReducedQuadratic
+
+#: Points are taken in chunks whose reduced matrices fill about this many bytes.
+_CHUNK_BYTES = 12_000_000
+#: Round-off is seldom over this share of the bound in which no two errors cancel.
+_ROUND_OFF = 0.025 * np.finfo(float).eps
+#: A full solve has more, and an error can only be seen against one.
+_WITH_FULL_SOLVE = 2.5
+#: A solution with this much round-off comes from a system that is singular to working precision.
+_SINGULAR = 0.0025
+#: A lower gain says more of the one direction that it was measured in than of P.
+_LEAST_GAIN = 0.25
+#: A sum that is this small beside its terms is zero.
+_CANCELLED = 1e-13
+
+
+def spare_for(size: int) -> int:
+    """The spare vectors behind an answer of this size: a quarter more, and ten at least.
+
+    Fewer than that often miss the whole error of a small model, which is then left to P alone.
+    """
+    return max(size // 4, min(size, 10))
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The reduced solutions ``x = U a`` at a chunk of points, which are the first axis."""
+
+    theta: Array
+    gamma: Array
+    weights: Array
+    coefficients: Array  # a: (points, size)
+    finer: Array  # the solution x' on all vectors, spare ones included
+    step: Array  # the coefficients of x' − x
+    sketched_step: Array  # Zᴴ (x' − x)
+    gain: Array  # ‖P A (x' − x)‖ / ‖x' − x‖: by how much P alone would misjudge that known error
+    remainder: Array  # Zᴴ P (b − A x'): a sketch of the error of x'
+    left: Array  # the same, were P to see all of it
+    round_off: Array
+    error: Array  # ‖(x' − x) + P (b − A x')‖ and round-off; infinite if the system is singular
+    norm: Array  # ‖u_r‖_X, boundary values included
+    outputs: Array  # those of u_r: (points, outputs)
+    corrections: Array  # cᵀ P (b − A x), for each output
+    refinements: Array  # how the corrected outputs change from x to x'
+    sensitivities: Array  # how much they change for a unit of error, in the spare vectors' mean
+    slopes: Array  # the most that the outputs change for a unit of the basis's span
+    cancelled: Array | float  # the round-off of the sums in quadratic outputs
+
+    @property
+    def relative_error(self) -> Array:
+        return relative(self.error, self.norm)
+
+
+class Galerkin(NamedTuple):
+    """The terms of ``Uᴴ (b − A U a) = 0``."""
+
+    operator: Array  # (Uᴴ A_k U)ᵀ: (terms, basis, basis)
+    rhs: Array  # Uᴴ b_j: (terms, basis)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReducedSystem:
+    """``Uᴴ R P(ξ) (b − A U a) = 0`` or Galerkin's equations, for U orthonormal in the product R.
+
+    The *tests* are the probes Z, then the terms c of the outputs, and then, unless the projection
+    is Galerkin's, ``R U``. The answer leaves out the last ``spare`` vectors of U, which serve the
+    estimate. So truncation is a slice.
+    """
+
+    theta: Coefficients
+    phi: Coefficients
+    gamma: Coefficients
+    outputs: Mapping[str, Coefficients]
+    weights: Weights
+    operator: Array  # testsᴴ P_i A_k U: (factors, terms, basis, tests)
+    rhs: Array  # testsᴴ P_i b_j: (factors, terms, tests)
+    functionals: Array  # cᵀ U: (basis, output terms)
+    constants: Array  # (output terms,)
+    coupling: Array  # Uᴴ R G: (basis, lift terms)
+    gram: Array  # Gᴴ R G
+    #: For each term of the equations, the size of what was summed into its diagonal: (terms, basis)
+    #: for Galerkin's, else (factors · terms, basis). Round-off is in proportion to it.
+    magnitudes: Array
+    #: For each output, what interpolated coefficients add to its error, as a share of ``‖u‖_X``.
+    interpolation: Array
+    galerkin: Galerkin | None = None
+    quadratics: Mapping[str, ReducedQuadratic] = field(default_factory=dict)
+    spare: int = 0
+    #: Zᴴ U, (basis, probes). A system without it never has spare vectors.
+    sketched: Array | None = None
+
+    @property
+    def vectors(self) -> int:
+        """The size of U, spare vectors included."""
+        return self.operator.shape[2]
+
+    @property
+    def size(self) -> int:
+        return self.vectors - self.spare
+
+    @property
+    def probes(self) -> int:
+        return self._measures - len(self.constants)
+
+    @property
+    def _measures(self) -> int:
+        """The tests that are no equations."""
+        return self.operator.shape[3] - (self.vectors if self.galerkin is None else 0)
+
+    def truncated(self, size: int, spare: int | None = None) -> Self:
+        """The system that answers with the first ``size`` vectors."""
+        spare = spare_for(size) if spare is None else spare
+        kept = size if self.sketched is None else min(size + spare, self.vectors)
+        tests = self._measures + (kept if self.galerkin is None else 0)
+        galerkin = self.galerkin and Galerkin(
+            self.galerkin.operator[:, :kept, :kept].copy(), self.galerkin.rhs[:, :kept].copy()
+        )
+        return replace(
+            self,
+            operator=self.operator[:, :, :kept, :tests].copy(),
+            rhs=self.rhs[:, :, :tests].copy(),
+            functionals=self.functionals[:kept],
+            coupling=self.coupling[:kept],
+            magnitudes=self.magnitudes[:, :kept],
+            galerkin=galerkin,
+            quadratics={n: q.truncated(self.vectors, kept) for n, q in self.quadratics.items()},
+            spare=kept - size,
+            sketched=None if self.sketched is None else self.sketched[:kept],
+        )
+
+    @cached_property
+    def _functions(self) -> Coefficients:
+        """All the coefficient functions. A single query's time goes mostly into NumPy's calls."""
+        return sum(self.outputs.values(), self.theta + self.phi + self.gamma)
+
+    @cached_property
+    def _owners(self) -> Array:
+        """``(output terms, outputs)``: 1 where the term belongs to the output."""
+        counts = [len(coefficients) for coefficients in self.outputs.values()]
+        return np.repeat(np.eye(len(counts)), counts, axis=0)
+
+    @cached_property
+    def corrected(self) -> Array:
+        """For each output term, whether P corrects it.
+
+        It cannot correct a quadratic part, and the linear one may have to cancel against that.
+        """
+        return self._owners @ [name not in self.quadratics for name in self.outputs]
+
+    @cached_property
+    def _flat(self) -> tuple[Array, Array, Array, Array]:
+        """The terms of the equations' matrix and load, and of the measures', one term to a row.
+
+        The matrix has room for two more columns, so that the loads join it without a copy.
+        """
+        first, terms = self._measures, self.operator.shape[0] * self.operator.shape[1]
+        matrix, load = self.galerkin or (self.operator[..., first:], self.rhs[..., first:])
+        matrix = np.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, 2), (0, 0)])
+        loads = self.rhs.shape[0] * self.rhs.shape[1]
+        return (
+            matrix.reshape(len(self.magnitudes), (self.vectors + 2) * self.vectors),
+            load.reshape(loads if self.galerkin is None else len(load), self.vectors),
+            self.operator[..., :first].reshape(terms, self.vectors * first),
+            self.rhs[..., :first].reshape(loads, first),
+        )
+
+    @cached_property
+    def _load_sizes(self) -> Array:
+        return np.sqrt(squares(self._flat[3][:, : self.probes]))
+
+    @cached_property
+    def _by_cholesky(self) -> bool:
+        return self.galerkin is not None and suits_cholesky(self.galerkin.operator)
+
+    @property
+    def libraries(self) -> ThreadpoolController:
+        """Every BLAS that ``solve`` will call."""
+        self._by_cholesky  # noqa: B018 (it loads SciPy's)
+        return known_libraries()
+
+    @cached_property
+    def _signs(self) -> Array:
+        """±1 with no pattern that a basis could share, and with no random numbers to store."""
+        return np.sign(np.sin(np.arange(1.0, self.vectors + 1) ** 2))
+
+    def solve(self, values: Array) -> Iterator[Solved]:
+        """The solutions at these points, a chunk at a time. There is always one chunk."""
+        chunk = min(max(_CHUNK_BYTES // (8 * self.vectors**2 + 1), 48), 256)
+        # The chunks share the room for their matrices: fresh pages can cost as much as the solves.
+        room: dict[np.dtype, Array] = {}
+        for start in range(0, max(len(values), 1), chunk):
+            with np.errstate(all="ignore"):
+                solved = self._solve(values[start : start + chunk], room)
+            yield solved
+
+    def _solve(self, values: Array, room: dict[np.dtype, Array]) -> Solved:
+        count, size, probes = len(values), self.size, self.probes
+        table, terms = self._functions(values), len(self.theta)
+        lifts, ends = terms + len(self.phi), terms + len(self.phi) + len(self.gamma)
+        theta, phi, gamma = table[:, :terms], table[:, terms:lifts], table[:, lifts:ends]
+        weights = self.weights(values, theta)
+        mixes = pairs(weights, theta), pairs(weights, phi)
+        measured = mixes[1] @ self._flat[3]
+        if phi.shape[1] > 1:
+            # Where the load's terms cancel, the solution is zero, and not their round-off.
+            terms_sizes = abs(mixes[1]) @ self._load_sizes
+            is_loaded = (squares(measured[:, :probes]) > (_CANCELLED * terms_sizes) ** 2)[:, None]
+            phi, measured = phi * is_loaded, measured * is_loaded
+            mixes = mixes[0], mixes[1] * is_loaded
+        tested = mixes if self.galerkin is None else (theta, phi)
+        (coefficients, finer, _, changes), round_off = self._project(*tested, room)
+
+        measures = (mixes[0] @ self._flat[2]).reshape(count, self.vectors, self._measures)
+        step = finer.copy()
+        step[:, :size] -= coefficients
+        both = np.stack([finer, step], axis=1) @ measures
+        residuals = measured - both[:, 0]
+        remainder = residuals[:, :probes]
+        sketched = 0 * remainder if self.sketched is None else step @ self.sketched
+        known = squares(sketched)
+        gain = np.where(known > round_off**2, np.sqrt(squares(both[:, 1, :probes]) / known), 1)
+        # A P that sees only a share of the known error sees no more of the remainder.
+        left = remainder / np.minimum(np.maximum(gain, _LEAST_GAIN), 1)[:, None]
+        error = estimate(step, sketched, left, round_off)
+        singular = ~(round_off <= _SINGULAR * np.sqrt(squares(finer)))
+
+        shares = table[:, ends:]
+        outputs = shares * (coefficients @ self.functionals[:size] + self.constants) @ self._owners
+        slopes = self._by_output(shares, self.functionals.T)
+        mended = shares * self.corrected if self.quadratics else shares
+        gradients = slopes - self._by_output(mended, measures[..., probes:].mT)
+        refinements, cancelled = times(gradients, step), 0.0
+        for name, quadratic in self.quadratics.items():
+            index = list(self.outputs).index(name)
+            value, change, gradient, lost = quadratic.at(values, gamma, finer - step, step)
+            only = np.arange(len(self.outputs)) == index
+            outputs = outputs + only * value[:, None]
+            refinements = refinements + only * change[:, None]
+            cancelled = cancelled + only * lost[:, None]
+            gradient = only[:, None] * gradient[:, None]
+            gradients, slopes = gradients + gradient, slopes + gradient
+        # A unit of a spare vector moves the others too, by as much as it does in this step.
+        reach = np.fmin(squares(step[:, size:]) / squares(step), 1) / max(self.spare, 1)
+        return Solved(
+            theta=theta,
+            gamma=gamma,
+            weights=weights,
+            coefficients=coefficients,
+            finer=finer,
+            step=step,
+            sketched_step=sketched,
+            gain=gain,
+            remainder=remainder,
+            left=left,
+            round_off=round_off,
+            error=np.where(singular, np.inf, np.fmin(error, np.inf)),  # fmin makes NaN infinite
+            norm=self.norms(gamma, coefficients),
+            outputs=outputs,
+            corrections=mended * (residuals + both[:, 1])[:, probes:] @ self._owners,
+            refinements=refinements,
+            sensitivities=np.sqrt(squares(changes(gradients)) * reach[:, None]),
+            slopes=np.sqrt(squares(slopes)),
+            cancelled=cancelled,
+        )
+
+    def _project(
+        self, matrix_mix: Array, load_mix: Array, room: dict[np.dtype, Array]
+    ) -> tuple[Nested, Array]:
+        """The solutions, and their round-off.
+
+        Entry (i, j) of the matrix is in doubt by about ``eps √(N_i N_j)``, with N the magnitudes.
+        One more load, of that shape, tells what the inverse makes of it.
+        """
+        matrix, load = self._flat[:2]
+        loads = load_mix @ load
+        dtype = np.result_type(matrix_mix, matrix, loads)
+        if dtype not in room:
+            room[dtype] = np.empty((len(loads), matrix.shape[1]), dtype)
+        columns = np.matmul(matrix_mix, matrix, out=room[dtype][: len(loads)])
+        columns = columns.reshape(len(loads), self.vectors + 2, self.vectors)
+        doubts = np.sqrt(abs(matrix_mix) @ self.magnitudes)
+        columns[:, -2], columns[:, -1] = loads, doubts * self._signs
+        nested = solve_nested(columns, self.size, by_cholesky=self._by_cholesky)
+        return nested, _ROUND_OFF * np.sqrt(squares(nested.other) * squares(doubts * nested.fine))
+
+    def _by_output(self, shares: Array, rows: Array) -> Array:
+        """Sum the rows of the outputs' terms to ``(points, outputs, basis)``."""
+        if shares.shape[1] == len(self.outputs):
+            return np.multiply(shares[..., None], rows, order="C")
+        return (self._owners.T * shares[:, None]) @ rows
+
+    def norms(self, gamma: Array, coefficients: Array) -> Array:
+        """``‖U a + G γ‖_X``, for coefficients of as many vectors as there are given."""
+        total = squares(coefficients)
+        if gamma.size:
+            mixed = 2 * coefficients.conj() @ self.coupling[: coefficients.shape[1]]
+            mixed = mixed + gamma.conj() @ self.gram
+            total = np.maximum(total + (mixed * gamma).sum(axis=1).real, 0)
+        return np.sqrt(total)
+
+
+def estimate(step: Array, sketched: Array, remainder: Array, round_off: Array) -> Array:
+    """``‖step + remainder‖``, with round-off. Only the angle between them is left to the sketch."""
+    known, rest = squares(step), squares(remainder)
+    stretch = np.sqrt(known / np.maximum(squares(sketched), 1e-300))
+    cross = 2 * stretch * np.vecdot(sketched, remainder).real
+    return np.sqrt(np.maximum(known + rest + cross, 0) + (_WITH_FULL_SOLVE * round_off) ** 2)

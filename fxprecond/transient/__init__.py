@@ -1,0 +1,1 @@
+"""Linear problems in time, reduced as stationary ones in the Laplace variable."""

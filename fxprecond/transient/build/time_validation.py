@@ -1,0 +1,110 @@
+"""A model in time beside full simulations."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fxprecond.algebra.collective import check_same, collective
+from fxprecond.algebra.solver import Options
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import AccuracyWarning, Error
+from fxprecond.transient.model.signals import Inputs, checked_times, sampled
+from fxprecond.model.contents import Contents
+from fxprecond.model.stacks import relative
+from fxprecond.transient.model.run import Run
+from fxprecond.transient.problem.transient_problem import TransientProblem
+from fxprecond.transient.build.contour import Contour
+from fxprecond.transient.build.time_plan import check_same_start
+from fxprecond.transient.build.trial_signals import trial_signals, trial_times
+from fxprecond.greedy.validation import Validation
+
+#: The full simulations are this much better than the tolerance.
+_FINER = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ValidationInTime(Validation):
+    """A run for each point. Errors, estimates and outputs are the greatest of the run, in size.
+
+    Attributes:
+        times: The runs' times.
+        inputs: Each input's samples, ``(points, times)``.
+        error_in_time: The true error at each instant, ``(points, times)``.
+        estimate_in_time: The model's ``run.error``.
+    """
+
+    times: Array
+    inputs: dict[str, Array]
+    error_in_time: Array
+    estimate_in_time: Array
+
+    def __repr__(self) -> str:
+        first, rest = super().__repr__().split("\n", 1)
+        return f"{first}: the peaks of runs of {len(self.times):,} times\n{rest}"
+
+
+def validate_in_time(
+    contents: Contents,
+    problem: TransientProblem,
+    values: Array,
+    times: ArrayLike | None,
+    inputs: Inputs | None,
+    *,
+    tol: float,
+    seed: int,
+    petsc_options: Options | None,
+) -> ValidationInTime:
+    """Collective."""
+    setting, system, laplace = check_same_start(contents, problem), contents.system, problem.laplace
+    assert contents.basis is not None
+    rest = Contour(problem, setting.duration, setting.max_frequency).rest
+    with collective(problem.comm):
+        default = trial_times(setting)
+        instants = default if times is None else checked_times(times)
+        if inputs is None:
+            # A sharp edge rings in a second-order system's modes above the band.
+            is_sharp = setting.timing.order == 1
+            signals = trial_signals(contents, values, instants, seed, is_sharp=is_sharp)
+            signals[:, :, :-1] += rest
+        else:
+            signals = sampled(inputs, problem.input_names, instants)
+        if len(signals) not in (1, len(values)):
+            raise Error(f"There are {len(values)} points, and {len(signals)} rows of samples.")
+    signals = problem.comm.bcast(signals) if inputs is None else signals
+    check_same(problem.comm, "times or signals", np.append(instants, signals))
+    signals = np.broadcast_to(signals, (len(values), *signals.shape[1:]))
+    accuracy = float(np.clip(_FINER * (contents.report.tol or 1e-5), 1e-9, 1e-5))
+    errors, estimates = np.empty((2, len(values), len(instants)))
+    peaks, relative_estimates = np.empty((2, len(values)))
+    outputs = np.empty((3, len(problem.outputs), len(values)))
+    for index, (value, given) in enumerate(zip(values, signals, strict=True)):
+        run = Run(contents, value[None], instants, given[None], scalar=True, expand=None)
+        full, _ = problem.run(value, instants, given, accuracy, petsc_options)
+        coefficients, peaks[index] = np.nan_to_num(run.coefficients), 0
+        for some, block, points in full.pieces():
+            reduced = contents.basis[:, : system.size] @ coefficients[:, some]
+            errors[index, some] = np.inf if run.failed else laplace.norms(block - reduced)
+            peaks[index] = max(peaks[index], laplace.norms(block, points).max())
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # it is reported
+            estimates[index], relative_estimates[index] = run.error, run.relative_error.max()
+        for row, (name, true) in enumerate(full.outputs.items()):
+            table = [true, true - run.outputs[name], run.output_errors[name]]
+            outputs[:, row, index] = np.abs(table).max(axis=1)
+    sizes, missed, bands = (dict(zip(problem.outputs, table, strict=True)) for table in outputs)
+    return ValidationInTime(
+        points=problem.parameters.to_points(values),
+        tol=tol,
+        error=errors.max(axis=1),
+        relative_error=relative(errors.max(axis=1), peaks),
+        estimate=estimates.max(axis=1),
+        relative_estimate=relative_estimates,
+        outputs=sizes,
+        output_errors=missed,
+        output_estimates=bands,
+        times=instants,
+        inputs={name: signals[:, :, j] for j, name in enumerate(problem.input_names)},
+        error_in_time=errors,
+        estimate_in_time=estimates,
+    )

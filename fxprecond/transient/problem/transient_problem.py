@@ -1,0 +1,233 @@
+"""A linear problem in time, as its user sees it."""
+
+import warnings
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, fields
+from typing import Any, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fxprecond.algebra import blocks
+from fxprecond.algebra.affine import AffineMatrix, AffineVector
+from fxprecond.algebra.collective import check_same, collective
+from fxprecond.algebra.pool import FactorPool
+from fxprecond.algebra.solver import Options, SingularError
+from fxprecond.base.arrays import Array
+from fxprecond.base.errors import AccuracyWarning, Error, check_number
+from fxprecond.base.expressions import Coefficients
+from fxprecond.base.parameters import Points
+from fxprecond.base.threads import blas_threads
+from fxprecond.problem.problem import Problem
+from fxprecond.transient.model.signals import Inputs, checked_times, real_numbers, sampled
+from fxprecond.transient.model.timing import Timing
+from fxprecond.transient.problem.full_run import FullRun
+from fxprecond.transient.problem.krylov_run import Equations, krylov_run, poles_for
+from fxprecond.transient.problem.laplace import laplace_problem
+from fxprecond.transient.problem.laplace_variables import Variables
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TransientProblem(Problem):
+    """What ``from_forms`` and ``from_matrices`` return when given ``time_derivatives=``."""
+
+    laplace: Problem  # the stationary problem that is reduced
+    timing: Timing
+    variables: Variables
+    pencil: AffineMatrix  # its operator at a real s: a point is (ξ, inputs, s)
+    field: AffineVector  # the free unknowns at the start, unless that is steady
+    velocities: Array  # the terms of their initial velocity
+    is_transient = True
+
+    @classmethod
+    def of(
+        cls,
+        pencil: Problem,
+        variables: Variables,
+        start: dict[int, tuple[list[str], Array]],
+        *,
+        steady: bool,
+    ) -> Self:
+        """``start`` has the affine terms of the initial field (0) and velocity (1). Collective."""
+        nothing: tuple[list[str], Array] = [], pencil.rhs.terms[:, :0]
+        texts, terms = start.get(0, nothing)
+        field = AffineVector(Coefficients(texts, variables.parameters), terms.real)
+        laplace, timing = laplace_problem(pencil, variables, field, steady=steady)
+        shared = {f.name: getattr(laplace, f.name) for f in fields(Problem) if f.init}
+        shared["parameters"] = variables.parameters
+        return cls(
+            **shared,
+            laplace=laplace,
+            timing=timing,
+            variables=variables,
+            pencil=pencil.operator,
+            field=field,
+            velocities=start.get(1, nothing)[1].real,
+        )
+
+    def __post_init__(self) -> None:
+        """``laplace`` has been checked."""
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return self.timing.inputs
+
+    def simulate(  # type: ignore[override]
+        self,
+        point: Points,
+        times: ArrayLike,
+        inputs: Inputs | None = None,
+        *,
+        tol: float = 1e-6,
+        petsc_options: Options | None = None,
+    ) -> FullRun:
+        """The full solution at one point, converged in time. Collective.
+
+        Args:
+            point: A number for each parameter, inside the ranges or not.
+            times: Increasing times, of which the first is the start.
+            inputs: As for ``rom.simulate``.
+            tol: The error allowed, relative to the solution's greatest change since the start.
+            petsc_options: A solver in place of MUMPS.
+
+        Warns:
+            AccuracyWarning: If ``tol`` was not reached.
+        """
+        value = self.value_of(point)[0]
+        with collective(self.comm):
+            tol = check_number("tol", tol, 1e-12, 1)
+            instants = checked_times(times)
+            runs = sampled(inputs, self.input_names, instants)
+            if len(runs) != 1:
+                raise Error("problem.simulate takes one signal for each input. Loop over them.")
+        check_same(self.comm, "times or signals", np.column_stack([instants, runs[0]]))
+        run, change = self.run(value, instants, runs[0], tol, petsc_options)
+        if change > tol:
+            warnings.warn(
+                f"The full simulation has converged only to {change:.2g}, not to tol={tol:g}. A "
+                "jump or a sharp corner in a signal can ring in more modes than it keeps: smooth "
+                "the signal, or add damping.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        if self.interpolation_error and self.parameters.outside(value[None])[0]:
+            warnings.warn(
+                f"The point {self.parameters.describe(value)} is outside the ranges, for which "
+                "alone the non-affine coefficients were interpolated. Widen the ranges.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return run
+
+    def evaluate(self, solution: Any, point: Points) -> dict[str, Any]:
+        """The outputs of a solution at one instant. Collective.
+
+        ``point`` also holds the value, at that instant, of any input that an output depends on.
+        """
+        with collective(self.comm):
+            signals = np.ones(self.timing.channels)
+            used = " ".join(t for c in self.laplace.coefficients[2:] for t in c.texts)
+            for index, name in enumerate(self.input_names):
+                if name in point:
+                    signals[index] = real_numbers(point[name], f"The input {name!r}").item()
+                elif name in self.variables.inputs_in(used):
+                    raise Error(f"The outputs depend on the input {name!r}. Add it to the point.")
+        value = self.value_of({n: point[n] for n in point if n not in self.input_names})
+        free = self.space.restrict(solution)[:, None]
+        outputs = self.laplace.output_values(free, self.timing.points(value, signals))
+        return {name: column[0].real for name, column in outputs.items()}
+
+    def moved(self, point: Points) -> AbstractContextManager[None]:
+        [extended] = self.timing.points(self.value_of(point), np.ones(self.timing.channels))
+        return self.laplace.moved(self.laplace.parameters.to_points(extended[None]))
+
+    def solve(self, point: Points, *, petsc_options: Options | None = None) -> NoReturn:
+        raise Error(
+            "This problem is in time, so it has no one solution: use problem.simulate(point, "
+            "times, inputs). For a steady problem, leave out time_derivatives= and inputs=."
+        )
+
+    def assemble(self, point: Points) -> NoReturn:
+        self.solve(point)
+
+    def __repr__(self) -> str:
+        given = len(self.field.coefficients) or self.velocities.shape[1]
+        start = "the steady state" if self.timing.steady else "a given field" if given else "zero"
+        order = ("first", "second")[self.timing.order - 1]
+        terms = np.bincount(self.timing.operator_orders)
+        lines = [
+            f"Problem of {order} order in time: {self.size:,} unknowns on {self.comm.size} rank(s)",
+            f"parameters: {self.parameters or 'none'}",
+            f"inputs: {', '.join(self.input_names) or 'none'}",
+            "affine terms: " + ", ".join(f"{n} of u{chr(39) * d}" for d, n in enumerate(terms)),
+            f"starts from: {start}",
+            f"outputs: {', '.join(self.outputs) or 'none'}",
+        ]
+        return "\n  ".join([*lines, *self.notes])
+
+    # The rest serves the library's own layers. All of it is collective.
+
+    @property
+    def stationary(self) -> Problem:
+        return self.laplace
+
+    @property
+    def coefficients(self) -> list[Coefficients]:
+        """Those that hold only the user's parameters."""
+        return [self.field.coefficients]
+
+    def run(
+        self, value: Array, times: Array, signals: Array, tol: float, options: Options | None
+    ) -> tuple[FullRun, float]:
+        """``simulate``, with checked arguments. Also returns the error that is left."""
+        equations = self._equations(value)
+        try:
+            with blas_threads(), FactorPool(self.pencil, petsc_options=options) as pool:
+                start, change = self.field.at(value[None])[:, 0].real, signals
+                if self.timing.steady:
+                    start = self._steady(pool, value, equations.loads[0] @ signals[0])
+                    change = signals - signals[0]
+                pool.solve(self._pencil_at(value, poles_for(times, 1)))  # shows a factor's size
+                poles = poles_for(times, pool.capacity)
+                pool.solve(self._pencil_at(value, poles), keep=len(poles))
+                basis, course, left = krylov_run(equations, pool, poles, times, change, tol)
+        finally:
+            for matrix in equations.matrices:
+                matrix.destroy()
+        if not left < 0.1:
+            raise Error(
+                f"The full simulation at {self.parameters.describe(value) or 'this point'} does "
+                "not converge. The system may be unstable, or its signals may ring in thousands "
+                "of modes. Check the signs of its terms, and smooth the signals."
+            )
+        return FullRun(times, self.laplace, self.timing, value, signals, start, basis, course), left
+
+    def _pencil_at(self, value: Array, poles: Array) -> Array:
+        rest = np.append(value, np.zeros(len(self.input_names)))
+        return np.column_stack([np.tile(rest, (len(poles), 1)), poles])
+
+    def _steady(self, pool: FactorPool, value: Array, load: Array) -> Array:
+        try:
+            return pool.solve(self._pencil_at(value, np.zeros(1)), load[:, None])[:, 0].real
+        except SingularError:
+            raise no_steady_state() from None
+
+    def _equations(self, value: Array) -> Equations:
+        laplace, points = self.laplace, self.timing.each_channel(value)
+        rows = [blocks.owned_rows(term) for term in laplace.operator.terms]
+        matrices = [
+            sum((w * term for w, term in zip(weights, rows, strict=True) if w), 0 * rows[0])
+            for weights in self.timing.operator_weights(laplace.operator.coefficients(points))
+        ]
+        return Equations(
+            [blocks.from_owned_rows(self.comm, matrix) for matrix in matrices],
+            laplace.rhs.terms.real @ self.timing.load_weights(laplace.rhs.coefficients(points)),
+            self.product,
+        )
+
+
+def no_steady_state() -> Error:
+    return Error(
+        "initial='steady' needs a steady state, and the operator without its time derivatives is "
+        "singular, as that of an insulated or a free body is. Give the initial field instead."
+    )

@@ -1,0 +1,167 @@
+"""Offsets, corners, singular ends and penalties, against SciPy's solver and closed forms."""
+
+import copy
+import itertools
+import os
+import signal
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import scipy.sparse.linalg
+import ufl
+from dolfinx import fem, mesh
+
+import fxprecond as fx
+from fxprecond.greedy.loop import Search
+from fxprecond.problems import opus
+from support.cases import Case, arguments, constant
+from support.finite_differences import Plate, each, whole
+from support.gallery import COMPLEX, GALLERY
+
+pytestmark = pytest.mark.filterwarnings("error::fxprecond.AccuracyWarning")
+CELLS = 60
+SLOPE = sp.eye_array(CELLS - 1, CELLS, k=1) - sp.eye_array(CELLS - 1, CELLS)
+CONDUCTION = CELLS * SLOPE.T @ SLOPE
+UPWIND = sp.vstack([np.zeros((1, CELLS)), SLOPE])
+FIRST, LAST = np.eye(CELLS)[[0, -1]]
+HEAT = np.linspace(0, 1, CELLS) / CELLS
+ROD = [fx.Parameter("k", 0.02, 1, "log"), fx.Parameter("w", 0, 1), fx.Parameter("h", 1, 9)]
+
+
+def cooled_rod(offset):
+    """A rod with Robin ends, whose solution is ``offset`` plus that for no offset."""
+    terms = [("k", CONDUCTION), ("w", UPWIND), ("h", sp.diags_array(FIRST + LAST))]
+    loads = [("1", HEAT), *((text, matrix @ offset) for text, matrix in terms)]
+    return fx.from_matrices(terms, loads, ROD)
+
+
+def room(level):
+    """Heat in a draught, between walls at this temperature."""
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (10, 10)], (16, 16))
+    V, u, v = arguments(domain)
+    k, wind, wall = constant(domain), constant(domain), constant(domain, level)
+    a = (k * ufl.inner(ufl.grad(u), ufl.grad(v)) + wind * u.dx(0) * v) * ufl.dx
+    dofs = fem.locate_dofs_geometrical(V, lambda x: abs(x[:2] - 5).max(axis=0) > 4.99)
+    ranges = {k: fx.Parameter("k", 0.2, 2, "log"), wind: fx.Parameter("w", 0, 2)}
+    return Case(a, 0.2 * v * ufl.dx, [fem.dirichletbc(wall, dofs, V)], ranges).problem()
+
+
+@pytest.mark.parametrize("level", [293, 101_325])
+def test_an_offset_in_boundary_values_changes_little(level):
+    problems = room(0), room(level)
+    roms = [fx.reduce(problem, training=300) for problem in problems]
+    before, after = (fx.validate(*pair, 30) for pair in zip(roms, problems, strict=True))
+    assert abs(roms[1].size - roms[0].size) <= 2
+    assert after.error.max() < 3 * before.error.max()
+    assert after.relative_estimate == pytest.approx(after.estimate / (10 * level), rel=0.1)
+
+
+@pytest.mark.parallel
+def test_the_tolerance_holds_for_what_is_left_without_the_offset():
+    plain, raised = cooled_rod(np.zeros(CELLS)), cooled_rod(np.full(CELLS, 101_325.0))
+    result = fx.validate(fx.reduce(raised, training=300), raised, 20)
+    variations = [CELLS**0.5 * whole(plain.solve(point)).std() for point in each(result.points)]
+    assert (result.error < 1e-4 * np.array(variations)).all()
+
+
+def test_an_offset_that_is_not_constant_is_found_too():
+    plain, sloped = cooled_rod(np.zeros(CELLS)), cooled_rod(np.linspace(1e4, 1e5, CELLS))
+    sizes = [np.linalg.norm(whole(plain.solve(p))) for p in each(plain.parameters.sample(20))]
+    errors = fx.validate(fx.reduce(sloped, training=300), sloped, 50).error
+    assert errors.max() < 5e-4 * max(sizes)
+
+
+@pytest.mark.parametrize("name", [*(name for name in GALLERY if name not in COMPLEX), "opus"])
+def test_every_corner_is_near_the_tolerance(name):
+    problem, tol = (opus.build(3), 1e-2) if name == "opus" else (GALLERY[name](), 1e-4)
+    corners = np.array(list(itertools.product(*((p.low, p.high) for p in problem.parameters))))
+    rom = fx.reduce(problem, tol, training=300)
+    result = fx.validate(rom, problem, problem.parameters.to_points(corners))
+    assert result.relative_error.max() < 3 * tol
+    assert abs(np.log(result.effectivity[result.relative_error > 1e-10])).max(initial=0) < np.log(3)
+
+
+def test_the_low_end_of_a_linear_range_is_trained():
+    terms = [("k", CONDUCTION + sp.diags_array(CELLS * (FIRST + LAST))), ("1", UPWIND)]
+    problem = fx.from_matrices(terms, HEAT, [fx.Parameter("k", 0.001, 100)])
+    rom = fx.reduce(problem, training=200)
+    result = fx.validate(rom, problem, {"k": np.geomspace(0.001, 100, 30)})
+    assert result.relative_error.max() < 3e-4
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("projection", ["galerkin", "preconditioned"])
+def test_a_singular_end_fails_and_its_neighbours_know_their_round_off(projection):
+    terms = [("k", CONDUCTION / 3), ("h", sp.diags_array(FIRST + LAST))]
+    ranges = [fx.Parameter("k", 1, 2), fx.Parameter("h", 0, 1)]
+    problem = fx.from_matrices(terms, HEAT, ranges, outputs={"ends": FIRST + LAST})
+    rom = fx.reduce(problem, training=100, projection=projection)
+    h = np.array([1e-2, 1e-6, 1e-9, 0])
+    with pytest.warns(fx.AccuracyWarning, match="singular at some points"):
+        answer = rom.solve({"k": 1.3, "h": h})
+    assert rom.report.converged
+    assert answer.failed.tolist() == [False, False, False, True]
+    balance = HEAT.sum() / h[:3]
+    assert (abs(answer.outputs["ends"][:3] - balance) <= answer.output_errors["ends"][:3]).all()
+    assert (answer.output_errors["ends"][:3] < 1e-3 * balance).all()
+
+
+def test_a_load_that_cancels_at_a_corner():
+    terms = [("1", CONDUCTION + sp.eye_array(CELLS)), ("k", sp.diags_array(HEAT))]
+    loads = [("k", HEAT / 3 * 3), ("-1", HEAT * (1 + 2e-16))]
+    problem = fx.from_matrices(terms, loads, [fx.Parameter("k", 1, 400)], outputs={"y": HEAT})
+    rom = fx.reduce(problem, 1e-8, training=100)
+    assert fx.validate(rom, problem, 10).relative_error.max() < 1e-8
+    assert rom.solve({"k": 1}).outputs["y"] == rom.solve({"k": 1}).relative_error == 0
+
+
+def penalized(*, as_norm):
+    stiffness = CONDUCTION + sp.diags_array(1e30 * FIRST)
+    terms = [("1", stiffness), ("h", sp.eye_array(CELLS))]
+    load, ranges = 20e30 * FIRST + (1 - FIRST), [fx.Parameter("h", 1e-2, 10, "log")]
+    product = stiffness if as_norm else None
+    problem = fx.from_matrices(terms, load, ranges, product=product, outputs={"y": HEAT})
+    exact = scipy.sparse.linalg.spsolve((stiffness + 0.02 * sp.eye_array(CELLS)).tocsc(), load)
+    return problem, HEAT @ exact
+
+
+@pytest.mark.parallel
+def test_a_penalty_is_harmless_in_the_operator_and_named_in_the_norm():
+    problem, exact = penalized(as_norm=False)
+    rom = fx.reduce(problem, training=100)
+    assert rom.solve({"h": 0.02}).outputs["y"] == pytest.approx(exact, rel=1e-4)
+    with pytest.warns(fx.AccuracyWarning) as caught:
+        assert not fx.reduce(penalized(as_norm=True)[0], training=100).report.converged
+    assert any("1 row(s) with huge diagonal" in str(each.message) for each in caught)
+
+
+def test_a_query_far_over_the_tolerance_warns():
+    problem = Plate(side=8).problem()
+    line = {"nu": np.geomspace(0.5, 1, 30), "angle": 0.3, "heat": 0.0}
+    rom = fx.reduce(problem, 1e-5, training=line)
+    rom.solve(line)
+    with pytest.warns(fx.AccuracyWarning, match="over 10 times the tolerance"):
+        rom.solve({"nu": 0.02, "angle": 1.4, "heat": 1})
+
+
+def test_a_signal_during_the_last_check_is_heard(monkeypatch):
+    check = Search._check
+
+    def signalled(search, reason):
+        os.kill(os.getpid(), signal.SIGTERM)
+        return check(search, reason)
+
+    monkeypatch.setattr(Search, "_check", signalled)
+    with pytest.warns(fx.AccuracyWarning, match="interrupted"):
+        assert fx.reduce(Plate(side=6).problem(), 1e-2, training=50).report.reason == "interrupted"
+
+
+def test_a_deep_copy_keeps_the_basis():
+    rom = fx.reduce(Plate(side=6).problem(), 1e-2, training=50)
+    point = rom.parameters.sample(1)
+    assert np.array_equal(
+        whole(copy.deepcopy(rom).reconstruct(point)), whole(rom.reconstruct(point))
+    )
