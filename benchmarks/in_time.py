@@ -31,7 +31,7 @@ STEPS = 1000
 def accuracy(rom: fx.ReducedModel, problem: fx.Problem, times: np.ndarray, runs: int) -> None:
     # The signals of fx.validate, but with sharp edges for the beam too.
     values = problem.parameters.draw(runs, 1, Stream.VALIDATION)
-    signals = trial_signals(rom._contents, values, times, 1, is_sharp=True)
+    signals = trial_signals(rom._own, values, times, 1, is_sharp=True)
     inputs = {name: signals[:, :, j] for j, name in enumerate(rom.input_names)}
     points = problem.parameters.to_points(values)
     found = fx.validate(rom, problem, points, times=times, inputs=inputs)

@@ -8,19 +8,19 @@ from fxprecond.base.parameters import Parameter
 
 if TYPE_CHECKING:
     import fxprecond.paper as paper
+    from fxprecond.calls.from_forms import from_forms
+    from fxprecond.calls.from_matrices import from_matrices, from_toml
     from fxprecond.calls.interpolate import interpolate_inverse
     from fxprecond.calls.loading import load
+    from fxprecond.calls.problem import Problem
     from fxprecond.calls.reduce import reduce
     from fxprecond.calls.reduced_model import ReducedModel
     from fxprecond.calls.validate import validate
-    from fxprecond.files.toml import from_toml
-    from fxprecond.forms import At, Periodic, Regions, from_forms
+    from fxprecond.forms import At, Periodic, Regions
     from fxprecond.front import plot
     from fxprecond.greedy.validation import Validation
     from fxprecond.inverse.interpolated import InterpolatedInverse
     from fxprecond.model.answer import Answer
-    from fxprecond.problem.matrices import from_matrices
-    from fxprecond.problem.problem import Problem
 
 __all__ = [
     "AccuracyWarning",
@@ -51,13 +51,13 @@ _MODULES = {
     "At": "forms",
     "InterpolatedInverse": "inverse.interpolated",
     "Periodic": "forms",
-    "Problem": "problem.problem",
+    "Problem": "calls.problem",
     "ReducedModel": "calls.reduced_model",
     "Regions": "forms",
     "Validation": "greedy.validation",
-    "from_forms": "forms",
-    "from_matrices": "problem.matrices",
-    "from_toml": "files.toml",
+    "from_forms": "calls.from_forms",
+    "from_matrices": "calls.from_matrices",
+    "from_toml": "calls.from_matrices",
     "interpolate_inverse": "calls.interpolate",
     "load": "calls.loading",
     "paper": "paper",

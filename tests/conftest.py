@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 # Libraries read these as they load, here and in the programs that tests start.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -21,8 +22,9 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 
+import fxprecond as fx  # noqa: E402
 from fxprecond.front.cli import main  # noqa: E402
-from support import processes  # noqa: E402
+from support import processes, small_problem  # noqa: E402
 
 WORLD = MPI.COMM_WORLD
 _BETWEEN_TESTS = WORLD.Dup()
@@ -107,3 +109,13 @@ def public_data():
     if "FXPRECOND_DATA" not in os.environ:
         pytest.skip("the MOR Wiki systems are not distributed with fxprecond; set FXPRECOND_DATA")
     return Path(os.environ["FXPRECOND_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """The small problem's ``toml``, ``problem``, ``rom`` and ``model`` file. Do not change them."""
+    toml = small_problem.write(tmp_path_factory.mktemp("small"))
+    problem = fx.from_toml(toml)
+    rom = fx.reduce(problem, 1e-5, training=300, checks=5)
+    rom.save(model := toml.with_name("model.npz"))
+    return SimpleNamespace(toml=toml, problem=problem, rom=rom, model=model)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,6 +11,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
+from fxprecond.algebra.family import rows_at
 from fxprecond.algebra.nullspace import NullSpace
 from fxprecond.algebra.random_rows import Stream, random_uniform
 from fxprecond.base.arrays import Array
@@ -36,11 +38,7 @@ class AffineVector:
 class AffineMatrix:
     """``A(ξ) = Σ_k θ_k(ξ) A_k``, with square AIJ terms that share one distribution of rows.
 
-    Attributes:
-        nullspace: What every ``A(ξ)`` maps to zero, if it is singular.
-        near_nullspace: For multigrid, a block of vectors of little energy, such as rigid motions.
-        nodes: For multigrid, ``(owned rows, 2)``: each unknown's local node, and its component.
-        block_size: The components that a node has when none is constrained.
+    It is a ``MatrixFamily``, whose values are points.
     """
 
     coefficients: Coefficients
@@ -53,6 +51,17 @@ class AffineMatrix:
     @property
     def comm(self) -> MPI.Intracomm:
         return self.terms[0].comm.tompi4py()
+
+    @cached_property
+    def typical(self) -> Array:
+        return self.coefficients.parameters.draw(1, 0, Stream.START)[0]
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        return np.result_type(blocks.SCALAR, self.coefficients.unchecked(self.typical[None]))
+
+    def describe(self, value: Array) -> str:
+        return self.coefficients.parameters.describe(value)
 
     @cached_property
     def _merged(self) -> tuple[scipy.sparse.csr_array, Array, Array]:
@@ -125,18 +134,9 @@ class AffineMatrix:
             return table @ theta.real + 1j * (table @ theta.imag)
         return table @ theta
 
-    def rows(self, value: Array) -> scipy.sparse.csr_array:
-        """The owned rows of ``A(ξ)`` at one point ``(parameters,)``."""
-        csr = (self.entries(value), self.pattern.indices, self.pattern.indptr)
-        return scipy.sparse.csr_array(csr, self.pattern.shape)
-
-    def diagonal(self, value: Array) -> Array:
-        """The owned part of the diagonal of ``A(ξ)`` at one point ``(parameters,)``."""
-        return self.rows(value).diagonal(self.terms[0].getOwnershipRange()[0])
-
     def at(self, value: Array) -> PETSc.Mat:
         """A new matrix ``A(ξ)`` at one point ``(parameters,)``. Collective."""
-        rows = self.rows(value)
+        rows = rows_at(self, value)
         if blocks.is_foreign(rows.data):
             raise Error("A complex operator has no matrix in a real PETSc. Use the complex build.")
         return blocks.from_owned_rows(self.comm, rows)

@@ -145,6 +145,14 @@ def owned_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
     )
 
 
+def diagonal(matrix: PETSc.Mat) -> Array:
+    """This rank's part of a matrix's diagonal."""
+    vector = matrix.getDiagonal()
+    entries = vector.array_r.copy()
+    vector.destroy()
+    return entries
+
+
 def diagonal_places(rows: scipy.sparse.csr_array, start: int) -> Array:
     """Where ``rows.data`` has the diagonal, all of it stored, of the rows from ``start`` on."""
     own = np.arange(start, start + rows.shape[0], dtype=rows.indices.dtype)

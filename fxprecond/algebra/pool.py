@@ -1,4 +1,4 @@
-"""Factorizations of an affine matrix, shared out over groups of ranks."""
+"""Factorizations of a family of matrices, shared out over groups of ranks."""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 
 from fxprecond.algebra import blocks, work
-from fxprecond.algebra.affine import AffineMatrix
 from fxprecond.algebra.collective import collective
 from fxprecond.algebra.failures import explained
+from fxprecond.algebra.family import MatrixFamily
 from fxprecond.algebra.grid import Grid
 from fxprecond.algebra.machine import memory_budget
 from fxprecond.algebra.petsc_settings import Options
@@ -39,7 +39,7 @@ class Factor:
     bytes: float
 
 
-class FactorPool:
+class FactorPool[M: MatrixFamily]:
     """Makes and applies factorizations. Every method is collective.
 
     Blocks come and go in the matrix's own distribution, whichever ranks do the solves. MUMPS
@@ -69,7 +69,7 @@ class FactorPool:
 
     def __init__(
         self,
-        matrix: AffineMatrix,
+        matrix: M,
         *,
         memory: float | str | None = None,
         ranks_per_factor: int | None = None,
@@ -153,9 +153,9 @@ class FactorPool:
         Raises:
             SingularError: On every rank. ``factors`` is then as it was before the call.
         """
-        thetas, before = self.matrix.coefficients(values), len(self.factors)
+        before = len(self.factors)
         given = [block for block in (loads, guess) if block is not None]
-        solutions = blocks.zeros(self._owned, len(values), thetas, *given)
+        solutions = blocks.zeros(self._owned, len(values), self.matrix.dtype, *given)
         try:
             for start in range(0, len(values), self.groups):
                 # Kept factors take the groups in turn, so that each group has its share of them.
@@ -172,7 +172,7 @@ class FactorPool:
     ) -> None:
         """Group g factorizes and solves at point ``jobs[g]``, if there is such a point."""
         grid, job = self._grid, jobs[self._grid.index]
-        dtype = np.result_type(blocks.SCALAR, self.matrix.coefficients(values[:1]))
+        dtype = self.matrix.dtype
         entries = grid.send_entries(
             [
                 self.matrix.entries(values[j]) if j < len(values) else np.empty(0, dtype)
@@ -187,7 +187,7 @@ class FactorPool:
                     task = Job(entries, job < keep, rtol, *mine)
                     solution, outcome = self._bench.run(task, self._affordable())
                 except Error as error:
-                    point = self.matrix.coefficients.parameters.describe(values[job])
+                    point = self.matrix.describe(values[job])
                     declared = self.matrix.nullspace is not None
                     raise explained(error, point, self._advice, declared) from error.__cause__
         outcomes = [done for done in self.comm.allgather(outcome) if done is not None]

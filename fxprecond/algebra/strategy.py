@@ -9,12 +9,10 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from fxprecond.algebra import blocks, work
-from fxprecond.algebra.affine import AffineMatrix
+from fxprecond.algebra.family import MatrixFamily, rows_at
 from fxprecond.algebra.machine import memory_budget
 from fxprecond.algebra.petsc_settings import Options, is_direct
-from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Forecast, Solver
-from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 
 _AMF, _METIS = 2, 5
@@ -105,22 +103,18 @@ class Planner:
     """
 
     def __init__(
-        self, matrix: AffineMatrix, budget: float, ceiling: float, sizes: list[int]
+        self, matrix: MatrixFamily, budget: float, ceiling: float, sizes: list[int]
     ) -> None:
         self._matrix, self._comm = matrix, matrix.comm
         self._budget, self._ceiling, self._sizes = budget, ceiling, sizes
-        self._value = matrix.coefficients.parameters.draw(1, 0, Stream.START)
         #: The real form of a complex matrix has twice the rows, and four times the entries.
-        self._twice = 2 if blocks.is_foreign(self._coefficients()) else 1
+        self._twice = 2 if matrix.dtype != blocks.SCALAR else 1
         self._size = self._twice * matrix.pattern.shape[1]
         self._stored = self._twice**2 * self._comm.allreduce(matrix.pattern.nnz)
         # Nested dissection in 3D leaves fewer than 2 n^(1/3) entries for each one of the matrix.
         self._at_most = 2 * self._size ** (1 / 3) * self._stored * blocks.SCALAR.itemsize
         self.ordering = ordering(self._comm, matrix.pattern)
         self._solid = self.ordering == _METIS and self._size >= _LARGE
-
-    def _coefficients(self) -> Array:
-        return self._matrix.coefficients(self._value)
 
     def _group_for(self, needed: float, *, shared: bool = False) -> int:
         """The smallest group with room. If ``shared``, the largest that keeps its ranks busy."""
@@ -130,7 +124,7 @@ class Planner:
 
     def _forecast(self, method: Method, cholesky: bool) -> Forecast | None:
         """For double precision. None if this PETSc's MUMPS lacks the method's."""
-        rows = self._matrix.rows(self._value[0])
+        rows = rows_at(self._matrix, self._matrix.typical)
         if self._twice == 2:
             rows.data = abs(rows.data)
         solver = Solver(self._comm, mumps_options(method, self.ordering, cholesky), {})
@@ -162,7 +156,8 @@ class Planner:
 
     def _has_firm_diagonal(self) -> bool:
         """Whether the diagonal lies in one half plane, as that of no saddle point does."""
-        diagonal = self._matrix.diagonal(self._value[0])
+        rows = rows_at(self._matrix, self._matrix.typical)
+        diagonal = rows.diagonal(self._comm.exscan(rows.shape[0]) or 0)
         phases = diagonal / np.where(diagonal == 0, 1, abs(diagonal))
         mean = self._comm.allreduce(phases.sum())
         return bool(self._comm.allreduce(((phases * np.conj(mean)).real > 0).all(), op=MPI.LAND))

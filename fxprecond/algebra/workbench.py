@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fxprecond.algebra import blocks, work
-from fxprecond.algebra.affine import AffineMatrix
 from fxprecond.algebra.failures import SingularError, UnsolvedError
+from fxprecond.algebra.family import MatrixFamily
 from fxprecond.algebra.grid import Grid
 from fxprecond.algebra.nullspace import NullSpace
 from fxprecond.algebra.petsc_settings import Options
@@ -47,7 +47,7 @@ class Workbench:
 
     def __init__(
         self,
-        matrix: AffineMatrix,
+        matrix: MatrixFamily,
         grid: Grid,
         strategy: Strategy,
         options: Options,

@@ -2,7 +2,12 @@
 
 import difflib
 import numbers
+import os
+import warnings
 from collections.abc import Collection, Iterable
+from pathlib import Path
+
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class Error(Exception):
@@ -40,3 +45,13 @@ def check_number(argument: str, value: object, low: float, high: float) -> float
     if not isinstance(value, numbers.Real) or not low <= float(value) < high:
         raise Error(f"{argument} must be a number in [{low:g}, {high:g}); it is {value!r}.")
     return float(value)
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn at the user's own line, however deep in the package this is called."""
+    warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,))
+
+
+def wrong_kind(what: str, noun: str, usage: str) -> Error:
+    """``what`` is a call or an argument that only another kind of model or problem has."""
+    return Error(f"{what} is not for this {noun}, which is {usage}")

@@ -9,12 +9,12 @@ from fxprecond.algebra.solver import Options
 from fxprecond.base.errors import Error, check_count
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
+from fxprecond.calls.problem import Problem, steady_problem_in
 from fxprecond.inverse.interpolated import InterpolatedInverse
 from fxprecond.inverse.residual_greedy import grow_by_residual
 from fxprecond.inverse.span import Sketch, Span
 from fxprecond.inverse.weight_rules import projection
-from fxprecond.problem.chosen_points import chosen_points
-from fxprecond.problem.problem import Problem, checked_problem
+from fxprecond.problem.full_problem import chosen_points, values_of
 
 
 def interpolate_inverse(
@@ -63,25 +63,25 @@ def interpolate_inverse(
     Warns:
         AccuracyWarning: If ``memory`` stopped the greedy short of ``size``.
     """
-    checked_problem(problem)
-    given = None if points is None else problem.values_of(points)
-    with collective(problem.comm):
+    own = steady_problem_in(problem)
+    given = None if points is None else values_of(own, points)
+    with collective(own.comm):
         semi_norm = Sketch(sketch, columns, side, rows, seed)
         rule = projection(nonnegative=nonnegative, max_condition=max_condition)
         count = _count(None if given is None else len(given), size)
-    check_same(problem.comm, "options", repr((semi_norm, count, nonnegative, max_condition)))
-    candidates = chosen_points(problem, "training", training, seed, Stream.TRAINING)
+    check_same(own.comm, "options", repr((semi_norm, count, nonnegative, max_condition)))
+    candidates = chosen_points(own, "training", training, seed, Stream.TRAINING)
     first = candidates[:1] if given is None else given
-    problem.operator.coefficients(first if size is None else candidates)
+    own.operator.coefficients(first if size is None else candidates)
     with blas_threads(), ExitStack() as on_failure:
         pool = FactorPool(
-            problem.operator,
+            own.operator,
             memory=memory,
             ranks_per_factor=ranks_per_factor,
             petsc_options=petsc_options,
         )
         on_failure.enter_context(pool)
-        inverse = InterpolatedInverse(Span(problem, pool, semi_norm), rule)
+        inverse = InterpolatedInverse(Span(own, pool, semi_norm), rule)
         inverse.span.add(first)
         grow_by_residual(inverse, candidates, count)
         inverse.current_weights()

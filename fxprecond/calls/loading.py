@@ -3,11 +3,12 @@
 from typing import TYPE_CHECKING
 
 from fxprecond.base.paths import FilePath
+from fxprecond.calls.model_file import opened
 from fxprecond.calls.reduced_model import ReducedModel
-from fxprecond.model.model_file import opened, read
+from fxprecond.model.contents import with_contents
 
 if TYPE_CHECKING:
-    from fxprecond.problem.problem import Problem
+    from fxprecond.calls.problem import Problem
 
 
 def load(path: FilePath, problem: "Problem | None" = None) -> ReducedModel:
@@ -20,14 +21,15 @@ def load(path: FilePath, problem: "Problem | None" = None) -> ReducedModel:
             its own rows of the basis.
     """
     if problem is None:
-        return ReducedModel(read(path))
-    from fxprecond.calls.binding import Binding
+        with opened(path) as (model, basis):
+            return ReducedModel(with_contents(model, basis=basis and basis.whole()))
+    from fxprecond.calls.binding import load_together
+    from fxprecond.calls.problem import problem_in
 
-    binding = Binding(problem)
-    return ReducedModel(binding.load(path), binding)
+    return ReducedModel(load_together(path, problem_in(problem)))
 
 
 def load_without_basis(path: FilePath) -> ReducedModel:
     """A saved model that only answers queries. Its basis, which may be large, is not read."""
-    with opened(path) as (contents, _):
-        return ReducedModel(contents)
+    with opened(path) as (model, _):
+        return ReducedModel(model)

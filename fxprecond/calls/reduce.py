@@ -1,26 +1,28 @@
 """``fx.reduce``."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
-from fxprecond.algebra.collective import collective
-from fxprecond.algebra.pool import FactorPool
+from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.solver import Options
-from fxprecond.base.errors import Error
+from fxprecond.base.errors import Error, check_choice, warn
 from fxprecond.base.parameters import Points
 from fxprecond.base.paths import FilePath, check_writable
 from fxprecond.base.threads import blas_threads
-from fxprecond.calls.binding import contents_for
+from fxprecond.calls.binding import bound, save_together
+from fxprecond.calls.kinds import kind_named, options_for
+from fxprecond.calls.problem import Problem, problem_in
 from fxprecond.calls.reduced_model import ReducedModel
-from fxprecond.greedy.goal import DEFAULT_SIZE, DEFAULT_TOL, checked_goal
+from fxprecond.greedy.goal import DEFAULT_TOL, Default, checked_goal
 from fxprecond.greedy.interrupts import interrupts
-from fxprecond.greedy.loop import Listeners, Search
+from fxprecond.greedy.loop import Greedy
 from fxprecond.greedy.progress_bar import listening
 from fxprecond.greedy.reporting import warnings_of
-from fxprecond.model.report import Step
-from fxprecond.problem.problem import Problem, checked_problem
-from fxprecond.transient.build.time_plan import plan_for
+from fxprecond.model.report import PROJECTIONS, Step
+
+_MAX_SIZE, _TRAINING, _CHECKS = Default(200), Default(3000), Default(20)
 
 
 def reduce(
@@ -31,10 +33,10 @@ def reduce(
     projection: str = "auto",
     duration: float | None = None,
     max_frequency: float | None = None,
-    max_size: int = DEFAULT_SIZE,
-    training: int | Points = 3000,
+    max_size: int = _MAX_SIZE,
+    training: int | Points = _TRAINING,
     seed: int = 0,
-    checks: int = 20,
+    checks: int = _CHECKS,
     memory: float | str | None = None,
     ranks_per_factor: int | None = None,
     petsc_options: Options | None = None,
@@ -77,59 +79,52 @@ def reduce(
         AccuracyWarning: If ``tol`` was missed, or the estimate is in doubt.
         UserWarning: If a query is not much quicker than a full solve.
     """
-    began = time.monotonic()
-    checked_problem(problem, may_be_in_time=True)
-    goal = checked_goal(
-        problem,
-        tol=tol,
-        output_tol=output_tol,
-        max_size=max_size,
-        training=training,
-        seed=seed,
-        checks=checks,
-        projection=projection,
-    )
-    plan = plan_for(problem, goal, duration, max_frequency)
-    with collective(problem.comm):
+    began, own = time.monotonic(), problem_in(problem)
+    kind = kind_named(own.kind)
+    counts: dict[str, Any] = {"max_size": max_size, "training": training, "checks": checks}
+    counts |= {name: n for name, n in kind.DEFAULTS.items() if isinstance(counts[name], Default)}
+    goal = checked_goal(own, tol=tol, output_tol=output_tol, seed=seed, **counts)
+    with collective(own.comm):
+        check_choice("projection", projection, ("auto", *PROJECTIONS))
+        options = options_for(
+            kind.builder,
+            "problem",
+            own.usage,
+            projection=None if projection == "auto" else projection,
+            duration=duration,
+            max_frequency=max_frequency,
+        )
         audience = listening(progress, goal.tol, goal.max_size)
-    earlier = None if start is None else contents_for(start, problem)[0]
-    if start is not None and start.size > goal.max_size:
+        if checkpoint is not None and own.comm.rank == 0:
+            check_writable(checkpoint)
+    check_same(own.comm, "options", projection)
+    earlier = None if start is None else bound(start, own)
+    if earlier is not None and earlier.size > goal.max_size:
         raise Error(
-            f"The model given as start= has {start.size} basis vectors, more than "
+            f"The model given as start= has {earlier.size} basis vectors, more than "
             f"max_size={goal.max_size}. Raise max_size, or use its truncate method."
         )
-    if checkpoint is not None:
-        with collective(problem.comm):
-            if problem.comm.rank == 0:
-                check_writable(checkpoint)
 
-    def on_sweep(search: Search) -> None:
-        if checkpoint is not None:
-            plan.model(search, "interrupted").save(checkpoint)
-        tell(search)
+    def tell(step: Step) -> None:
+        with collective(own.comm):
+            listener(step)
 
-    def tell(search: Search) -> None:
-        with collective(problem.comm):
-            listener(search.record.history[-1])
-
+    save = None if checkpoint is None else partial(save_together, checkpoint)
+    solver = {
+        "memory": memory,
+        "ranks_per_factor": ranks_per_factor,
+        "petsc_options": petsc_options,
+    }
     with (
         blas_threads(),
         audience as listener,
-        interrupts(problem.comm) as interrupted,
-        FactorPool(
-            plan.problem.operator,
-            memory=memory,
-            ranks_per_factor=ranks_per_factor,
-            petsc_options=petsc_options,
-            lean=True,
-        ) as pool,
+        interrupts(own.comm) as interrupted,
+        kind.builder(own, goal, earlier, solver, **options) as builder,
     ):
-        search = Search(plan.training(pool, earlier), began, Listeners(on_sweep, tell, interrupted))
-        reason = search.run()
-        pool.release()
-        rom = plan.model(search, reason)
-        if checkpoint is not None:
-            rom.save(checkpoint)
-    for warning in warnings_of(rom):
-        warnings.warn(warning, stacklevel=2)
-    return rom
+        hooks: dict[str, Any] = {"interrupted": interrupted, "on_step": tell, "checkpoint": save}
+        model = Greedy(own, builder, goal, earlier, began=began, **hooks).run()
+        if save is not None:
+            save(model)
+    for warning in warnings_of(model):
+        warn(str(warning), type(warning))
+    return ReducedModel(model)

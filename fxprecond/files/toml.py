@@ -13,22 +13,10 @@ from fxprecond.files.description import Description, Term, read_description
 from fxprecond.files.fitting import FittedArrays
 from fxprecond.files.limits import MAX_ENTRIES
 from fxprecond.files.stored import Source
-from fxprecond.problem.matrices import from_matrices
-from fxprecond.problem.problem import Problem
 
 
-def from_toml(path: str | os.PathLike[str], *, comm: MPI.Intracomm | None = None) -> Problem:
-    """The problem ``Σ_k θ_k(ξ) A_k u = Σ_j φ_j(ξ) b_j`` that a TOML file describes. Collective.
-
-    The file gives parameter ranges, coefficient expressions and the files of the matrices:
-    Matrix Market, MATLAB, Harwell-Boeing, Abaqus, plain text, NumPy, SciPy or PETSc binary.
-    Every rank reads them whole and keeps its own rows. Nothing in them is run as code.
-
-    Args:
-        path: The TOML file. The paths in it are relative to its folder.
-        comm: The ranks that share the problem. Default: all.
-    """
-    comm = MPI.COMM_WORLD if comm is None else comm
+def read_problem(path: str | os.PathLike[str], comm: MPI.Intracomm) -> dict[str, Any]:
+    """The arguments of ``from_matrices`` that the file describes. Collective."""
     with collective(comm):
         given = read_description(Path(path))
         arrays = FittedArrays(_sources(given.matrices), _sources(given.vectors))
@@ -58,7 +46,7 @@ def from_toml(path: str | os.PathLike[str], *, comm: MPI.Intracomm | None = None
             options["inputs"] = {name: vectors(terms) for name, terms in given.inputs.items()}
         start = given.initial
         options["initial"] = vectors(start) if isinstance(start, list) else start
-    return from_matrices(operator, rhs or None, given.parameters, comm=comm, **options)
+    return {"operator": operator, "rhs": rhs or None, "parameters": given.parameters, **options}
 
 
 def _sources(terms: list[Term]) -> list[Source]:

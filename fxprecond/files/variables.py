@@ -1,4 +1,4 @@
-"""MATLAB's spelling of an array or a part of one: ``Problem.A``, ``sys.A{2}``, ``B(:,1)``."""
+"""MATLAB's spelling of an array or a part of one: ``AffineProblem.A``, ``sys.A{2}``, ``B(:,1)``."""
 
 import math
 import re
@@ -35,7 +35,7 @@ def _only(contents: Contents, source: Source, name: str) -> str:
     inside = (f"{name}.", f"{name}{{", f"{name}(") if name else ("",)
     names = [other for other in contents.readers if other.startswith(inside)]
     if len(names) > 1 and contents.format == "MATLAB":
-        # Collections keep numbers such as Problem.id beside the matrix.
+        # Collections keep numbers such as AffineProblem.id beside the matrix.
         names = [n for n in names if math.prod(contents.readers[n]().shape) > 1] or names
     if len(names) == 1:
         return names[0]

@@ -18,7 +18,7 @@ from fxprecond.forms.splitting.coefficient_text import clipped
 from fxprecond.forms.splitting.imaginary import with_unit
 from fxprecond.forms.splitting.scalar_tree import Expr
 from fxprecond.forms.unknowns.form_space import same_dofs
-from fxprecond.problem.problem import require_complex
+from fxprecond.problem.affine_problem import require_complex
 
 #: The blocks that are not zero, by (row,) or (row, column).
 type Blocks = dict[tuple[int, ...], ufl.Form]

@@ -17,7 +17,7 @@ from fxprecond.forms.arguments import check_data
 from fxprecond.forms.splitting.scalar_tree import Expr
 from fxprecond.forms.unknowns.dofs import Dofs
 from fxprecond.forms.unknowns.form_space import same_dofs
-from fxprecond.problem.problem import require_complex
+from fxprecond.problem.affine_problem import require_complex
 from fxprecond.problem.singular import listed_vectors
 
 _VECTOR = PETSc.Vec | la.Vector | np.ndarray

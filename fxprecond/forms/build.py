@@ -1,4 +1,4 @@
-"""``from_forms``: from the user's forms to a checked affine problem."""
+"""From the user's forms to a checked affine problem."""
 
 import re
 import warnings
@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
 from fxprecond.algebra import blocks
@@ -35,9 +35,7 @@ from fxprecond.forms.unknowns.dirichlet import Boundary
 from fxprecond.forms.unknowns.dofs import Dofs
 from fxprecond.forms.unknowns.periodic import Periodic
 from fxprecond.forms.unknowns.product import natural_product
-from fxprecond.problem.problem import Problem, require_complex
-from fxprecond.transient.forms.forms_in_time import forms_in_time
-from fxprecond.transient.problem.laplace_variables import InTime
+from fxprecond.problem.affine_problem import AffineProblem, require_complex
 
 type Linear = ufl.Form | Sequence[ufl.Form | None]
 type Bilinear = ufl.Form | Sequence[Sequence[ufl.Form | None]]
@@ -46,10 +44,10 @@ type Bilinear = ufl.Form | Sequence[Sequence[ufl.Form | None]]
 _MOST_INTERPOLATED_MATRICES = 300
 
 
-def from_forms(
+def form_problem(
     a: Bilinear,
     L: Linear | Any,
-    bcs: Sequence[fem.DirichletBC | Periodic] | None = None,
+    bcs: Sequence[fem.DirichletBC | Periodic] | None,
     *,
     parameters: Mapping[Any, Parameter | Sequence[Any] | Regions],
     outputs: Mapping[str, Any] | None = None,
@@ -58,60 +56,11 @@ def from_forms(
     displacement: ufl.classes.Expr | None = None,
     nullspace: Any = None,
     near_nullspace: Any = None,
-    time_derivatives: Mapping[int, Bilinear] | None = None,
-    inputs: Mapping[fem.Constant, str | Sequence[Any]] | None = None,
-    initial: Any = None,
     interpolation_tol: float = 1e-6,
     petsc_options: Options | None = None,
-    form_compiler_options: Mapping[str, Any] | None = None,
-    jit_options: Mapping[str, Any] | None = None,
-    entity_maps: Sequence[mesh.EntityMap] | None = None,
-) -> Problem:
-    """The problem ``a(u, v; ξ) = L(v; ξ)`` for all v, from forms as ``LinearProblem`` takes them.
-
-    The affine terms are found and assembled here. Constants that are not parameters, and all
-    Functions, are frozen at their present values. Collective.
-
-    Args:
-        a: The bilinear form, or a list of rows of blocks.
-        L: The linear form, or a list of blocks. An assembled vector may stand for either, and a
-            list of pairs ``(coefficient, form or vector)`` is their sum.
-        bcs: Dirichlet conditions and ``fx.Periodic`` ones. A value may be a parameter's Constant.
-        parameters: The ``fx.Parameter`` of each Constant that varies. A vector or tensor Constant
-            maps to a list of its shape, in which a number fixes a component. A DG0 Function
-            maps to ``fx.Regions``.
-        outputs: For each name an ``fx.At``, a vector or a sum as for ``L``, or a form of degree
-            one or two, which is evaluated with the solution for its test and trial functions.
-        product: The bilinear form of the norm, at the Constants' present values. Default: the H1,
-            H(div), H(curl) or L2 product, field by field, with a weight on any field that
-            the others would hide.
-        boundary_values: For the Function of a Dirichlet condition, the UFL expression that it
-            interpolates, where that holds parameters: ``{inflow: speed * profile}``.
-        displacement: A UFL vector, with parameters, by which the mesh's nodes move. The forms,
-            outputs and ``boundary_values`` then hold on the moved mesh, and the points of an
-            ``fx.At`` move with it. The norm stays on the mesh as it is.
-        nullspace: Functions, or a ``PETSc.NullSpace``, that ``a`` maps to zero. The solution is
-            orthogonal to them in the norm's product, and the load must be balanced.
-        near_nullspace: Likewise, functions of little energy, for multigrid. Default: the rigid
-            motions, if the unknown is a vector with a component for each axis.
-        time_derivatives: For a problem in time, the forms of u' and u'': ``{1: m}`` for
-            ``m(u', v) + a(u, v) = L(v)``, or ``{1: c, 2: m}``.
-        inputs: A name for each Constant, of ``L`` or of the boundary values, that varies in time.
-        initial: The start: a number, a Function, a function of x or a UFL expression;
-            ``{0: u0, 1: v0}`` with a velocity; or ``"steady"``, for the steady state of the first
-            inputs. Default: zero.
-        interpolation_tol: The relative error allowed in coefficients that are not affine, such as
-            ``exp(k * x[0])``, and in the solution because of them. Keep it well under ``tol``.
-        petsc_options: A solver in place of MUMPS, for the solves that measure that error, and
-            the sizes of several fields.
-        form_compiler_options: As for ``fem.form``.
-        jit_options: As for ``fem.form``.
-        entity_maps: As for ``fem.form``, where the forms involve several meshes.
-    """
-    if not (time_derivatives is inputs is initial is None):
-        others = dict(locals())  # so far, the arguments
-        in_time = InTime(*map(others.pop, InTime._fields))
-        return forms_in_time(from_forms, in_time, **others)
+    **options: Any,
+) -> AffineProblem:
+    """``fx.from_forms`` for a steady problem. ``options`` are for ``fem.form``. Collective."""
     operator, spaces = arguments.operator_blocks(a)
     dofs = Dofs(spaces)
     with collective(dofs.comm):
@@ -138,11 +87,6 @@ def from_forms(
         used += boundary.data(list(symbols.entries))
         symbols.check_used(used)
     check_same(dofs.comm, "parameters", repr(list(symbols.parameters)))
-    options = {
-        "form_compiler_options": form_compiler_options,
-        "jit_options": jit_options,
-        "entity_maps": entity_maps,
-    }
     with ExitStack() as cleanup:
         compiler = Compiler(dofs, Splitter(symbols), options, cleanup)
         if displacement is not None:
@@ -194,7 +138,7 @@ def _frozen(used: list[Any], symbols: Symbols, boundary: Boundary) -> list[str]:
     ]
 
 
-def _warn_of_idle_parts(problem: Problem) -> None:
+def _warn_of_idle_parts(problem: AffineProblem) -> None:
     """DOLFINx takes an integral over a tag that the mesh lacks to be zero, and says nothing."""
     words = set(re.findall(r"\w+", " ".join(t for c in problem.coefficients for t in c.texts)))
     if idle := [name for name in problem.parameters.names if name not in words]:

@@ -22,10 +22,10 @@ from fxprecond.forms.unknowns.border import Border
 from fxprecond.forms.unknowns.constraints import Constraints
 from fxprecond.forms.unknowns.dofs import Dofs
 from fxprecond.forms.unknowns.form_space import FormSpace
+from fxprecond.problem.affine_problem import AffineProblem, Lift, with_real_outputs
 from fxprecond.problem.layout import nodes_of
 from fxprecond.problem.levels import Levels, orthonormalizer
 from fxprecond.problem.outputs import Output, Quadratic, QuadraticTerm
-from fxprecond.problem.problem import Lift, Problem, with_real_outputs
 from fxprecond.problem.singular import with_nullspace
 
 
@@ -52,7 +52,7 @@ class System:
         outputs = (part for each in self.outputs for part in each.parts.values())
         return [self.operator, self.load, self.boundary, *outputs]
 
-    def problem(self) -> Problem:
+    def problem(self) -> AffineProblem:
         """``Tᴴ A T x = Tᴴ (b − A g)``, term by term."""
         boundary = self._nonzero(self.boundary.affine())
         if any(Kind.CONJUGATED in each.parts for each in self.outputs):
@@ -77,7 +77,7 @@ class System:
         lifting = AffineVector(self._coefficients(boundary), values)
         is_interpolated = any(part.interpolants for part in self.parts)
         is_interpolated |= self.shape is not None and self.shape.error is not None
-        problem = Problem(
+        problem = AffineProblem(
             comm=self.dofs.comm,
             parameters=self.parameters,
             operator=self._operator(operator),

@@ -9,23 +9,20 @@ import numpy as np
 from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import Error, check_choice, check_count, check_number, suggestion
+from fxprecond.base.errors import Error, check_count, check_number, suggestion
 from fxprecond.base.parameters import Points
-from fxprecond.model.report import PROJECTIONS
-from fxprecond.problem.chosen_points import chosen_points
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.full_problem import FullProblem, chosen_points
 
 
-class _Unset(float):
-    """A default that can be told from the same number given on purpose."""
+class Default(int):
+    """A count that a kind may replace, told from the same number given on purpose."""
 
 
-class _UnsetCount(int):
+class _DefaultTol(float):
     """Likewise."""
 
 
-DEFAULT_TOL: float = _Unset(1e-4)
-DEFAULT_SIZE: int = _UnsetCount(200)
+DEFAULT_TOL: float = _DefaultTol(1e-4)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,11 +34,10 @@ class Goal:
     random: bool  # whether the training points are draws, so that more can be drawn
     checks: int
     seed: int
-    projection: str
 
 
 def checked_goal(
-    problem: Problem,
+    problem: FullProblem,
     *,
     tol: float,
     output_tol: Mapping[str, float] | None,
@@ -49,15 +45,11 @@ def checked_goal(
     training: int | Points,
     seed: int,
     checks: int,
-    projection: str,
 ) -> Goal:
     """Collective."""
     values = chosen_points(problem, "training", training, seed, Stream.TRAINING)
     with collective(problem.comm):
-        check_choice("projection", projection, ("auto", *PROJECTIONS))
         limits = _output_tolerances(problem, output_tol)
-        if problem.is_transient and max_size is DEFAULT_SIZE:
-            max_size *= 2  # a complex snapshot takes two real vectors
         goal = Goal(
             tol=np.inf if limits and tol is DEFAULT_TOL else check_number("tol", tol, 0, 1),
             output_tol=limits,
@@ -66,7 +58,6 @@ def checked_goal(
             random=isinstance(training, numbers.Number),
             checks=check_count("checks", checks, 0),
             seed=check_count("seed", seed, 0),
-            projection=projection,
         )
         if (outside := problem.parameters.outside(values)).any():
             raise Error(
@@ -75,12 +66,12 @@ def checked_goal(
             )
         for coefficients in problem.coefficients:
             coefficients(values)
-    options = (goal.tol, limits, goal.max_size, goal.checks, goal.seed, projection)
+    options = (goal.tol, limits, goal.max_size, goal.checks, goal.seed)
     check_same(problem.comm, "options", repr(options))
     return goal
 
 
-def _output_tolerances(problem: Problem, given: Mapping[str, float] | None) -> dict[str, float]:
+def _output_tolerances(problem: FullProblem, given: Mapping[str, float] | None) -> dict[str, float]:
     """The name ``y`` stands for all of ``y[0]``, ``y[1]`` and so on."""
     if not isinstance(given, Mapping | None):
         raise Error("output_tol maps an output's name to its absolute error, as in {'y': 0.1}.")

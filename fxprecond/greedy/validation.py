@@ -1,8 +1,7 @@
 """A reduced model beside full solves."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,12 @@ import scipy.special
 
 from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import AccuracyWarning, check_number
-from fxprecond.calls.reduced_model import basis_of
-from fxprecond.model.answer import Answer, answer
-from fxprecond.model.contents import Contents
+from fxprecond.base.errors import check_number, warn
+from fxprecond.model.answer import Answer
 from fxprecond.model.stacks import relative
-from fxprecond.problem.problem import Problem
-from fxprecond.steady.build.full_solves import FullSolves
-from fxprecond.steady.model.equations import ReducedSystem
+from fxprecond.problem.affine_problem import AffineProblem
+from fxprecond.problem.full_problem import FullProblem
 
-#: Full solutions held at once, for each group of ranks.
-_HELD = 12
 #: Under this relative error, a full solve is no better than the model.
 _ROUND_OFF = 1e-13
 
@@ -98,65 +92,40 @@ class Validation:
         return "\n  ".join(lines)
 
 
-def compare(
-    solves: FullSolves,
-    system: ReducedSystem,
-    spread: Array,
-    basis: Array,
-    values: Array,
-    tol: float,
-) -> Validation:
-    """Solve both ways at these points. Collective."""
-    problem, pool = solves.problem, solves.pool
-    reduced = answer(replace(system, interpolation=0 * system.interpolation), spread, values)
-    coefficients = np.where(reduced.failed[:, None], 0, reduced.coefficients)
-    errors, norms, outputs = [], [], []
-    for start in range(0, len(values), _HELD * pool.groups):
-        some = slice(start, start + _HELD * pool.groups)
-        solutions = solves.truths(values[some], system, basis)
-        errors.append(problem.norms(solutions - basis[:, : system.size] @ coefficients[some].T))
-        norms.append(problem.norms(solutions, values[some]))
-        outputs.append(problem.output_values(solutions, values[some]))
-    true = {name: np.concatenate([each[name] for each in outputs]) for name in problem.outputs}
-    return _beside(
-        problem, values, tol, reduced, np.concatenate(errors), np.concatenate(norms), true
-    )
-
-
 def against_script(
-    problem: Problem,
-    contents: Contents,
+    problem: AffineProblem,
+    reduced: Answer,
+    basis: Array,
     values: Array,
     tol: float,
     solve: Callable[[dict[str, float]], Any],
 ) -> Validation:
-    reduced, basis, rows = answer(contents.system, contents.spread, values), basis_of(contents), []
+    """The answers at these points beside the solutions of the user's own ``solve``. Collective."""
+    rows = []
     for value, coefficients in zip(values, np.nan_to_num(reduced.coefficients), strict=True):
         with collective(problem.comm):
             solution = solve(dict(zip(problem.parameters.names, value.tolist(), strict=True)))
         rows.append(problem.distance(solution, basis @ coefficients, value))
     errors, norms, outputs = zip(*rows, strict=True)
     true = {name: np.array([each[name] for each in outputs]) for name in problem.outputs}
-    result = _beside(problem, values, tol, reduced, np.array(errors), np.array(norms), true)
+    result = beside(problem, values, tol, reduced, np.array(errors), np.array(norms), true)
     explained = np.maximum(result.relative_estimate, problem.interpolation_error)
     apart = result.relative_error > np.maximum(
         10 * explained, max(tol if tol < np.inf else 0, 1e-9)
     )
     if apart.any():
-        warnings.warn(
+        warn(
             f"Your solve differs from the model by up to {result.relative_error.max():.2g}, far "
             f"more than the estimate, at {apart.sum()} of {len(apart)} points. If fx.validate "
             "without solve= finds no fault, the problem is not your script's: look in "
             "problem.notes for data that depend on a parameter and were frozen, and see that your "
-            "solver converges.",
-            AccuracyWarning,
-            stacklevel=3,
+            "solver converges."
         )
     return result
 
 
-def _beside(
-    problem: Problem,
+def beside(
+    problem: FullProblem,
     values: Array,
     tol: float,
     reduced: Answer,
@@ -164,6 +133,7 @@ def _beside(
     norms: Array,
     true: dict[str, Array],
 ) -> Validation:
+    """From the answers, and the true errors, norms and outputs."""
     error = np.where(reduced.failed, np.inf, error)
     return Validation(
         points=problem.parameters.to_points(values),

@@ -6,7 +6,7 @@ from fxprecond.algebra import blocks
 from fxprecond.algebra.columns import Columns
 from fxprecond.base.arrays import Array
 from fxprecond.model.weights import solve_each
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 
 #: A Gram matrix resolves directions down to this share of its largest.
 _RESOLVED = 1e-7
@@ -21,7 +21,7 @@ class Guesses:
         noise: The solutions' relative accuracy. What they add to U under this is left out.
     """
 
-    def __init__(self, problem: Problem, most: int, noise: float) -> None:
+    def __init__(self, problem: AffineProblem, most: int, noise: float) -> None:
         self._problem = problem
         self._most = most
         self._noise = noise

@@ -20,6 +20,7 @@ from fxprecond.inverse.span import Span
 from fxprecond.inverse.sparse import Nonzeros, sparsified
 from fxprecond.inverse.weight_rules import Interpolating, Rule
 from fxprecond.model.weights import Weights
+from fxprecond.problem.full_problem import values_of
 
 #: Points whose small least-squares problems are held at once.
 _CHUNK = 128
@@ -109,7 +110,7 @@ class InterpolatedInverse:
             AccuracyWarning: If a point misses ``rtol`` even so.
         """
         problem = self.span.problem
-        values = problem.values_of(points)
+        values = values_of(problem, points)
         with collective(problem.comm):
             goal = Goal(
                 check_number("rtol", rtol, 1e-16, 1),

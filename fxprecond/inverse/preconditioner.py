@@ -14,8 +14,8 @@ from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning, Error
 from fxprecond.inverse.span import Span
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.matrices import VectorSpace
-from fxprecond.problem.problem import Problem
 
 
 @dataclass(eq=False)
@@ -126,7 +126,7 @@ def as_pc(action: Preconditioner, value: Array, operator: PETSc.Mat | None) -> P
     return pc
 
 
-def _whole_matrix(problem: Problem, value: Array) -> PETSc.Mat:
+def _whole_matrix(problem: AffineProblem, value: Array) -> PETSc.Mat:
     """``A(ξ)`` with a unit row and column for each constrained degree of freedom."""
     comm, free = problem.comm, problem.space.free
     counts = comm.allgather(len(free))

@@ -16,7 +16,7 @@ from fxprecond.algebra.sketches import SKETCHES, sketch_rows, sparse_embedding
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_choice, check_count
 from fxprecond.model.weights import FittedWeights
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 
 #: Besides the sketches that are kept, about this many are at work while a factor is taken in.
 _AT_WORK = 8
@@ -55,7 +55,7 @@ class Span:
     sketched, flattened and passed through a QR factorization, whose small factor is ``fit``.
     """
 
-    def __init__(self, problem: Problem, pool: FactorPool, sketch: Sketch) -> None:
+    def __init__(self, problem: AffineProblem, pool: FactorPool, sketch: Sketch) -> None:
         self.problem = problem
         self.pool = pool
         self.sketch = sketch

@@ -18,6 +18,7 @@ MAX_HEADER_BYTES = 2**26
 MAX_EXPANSION = 100
 #: The size of a piece of a streamed matrix, unless one column is larger.
 PIECE_BYTES = 2**23
+REAL = ("float64",)
 _HEADER = "header"
 _NUMBERS = ("float64", "complex128")
 
@@ -71,6 +72,8 @@ class Archive:
 
     def __init__(self, file: IO[bytes]) -> None:
         self._zip = zipfile.ZipFile(file)
+        #: The arrays that an older format lacks, which are read as zeros.
+        self.absent: tuple[str, ...] = ()
         declared = sum(member.file_size for member in self._zip.infolist())
         if declared > MAX_EXPANSION * os.fstat(file.fileno()).st_size:
             raise ValueError(f"it declares {declared:,} bytes, far more than it holds")
@@ -85,6 +88,8 @@ class Archive:
 
     def array(self, name: str, wanted: Shape, types: tuple[str, ...] = _NUMBERS) -> Array:
         """An array of finite numbers with the ``wanted`` shape, where None is any length."""
+        if name in self.absent:
+            return np.zeros([length or 0 for length in wanted])
         _, _, dtype = self._declared(name, wanted, types)
         # Reading to the end has zipfile verify the checksum.
         with self._zip.open(f"{name}.npy") as file:

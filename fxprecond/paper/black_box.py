@@ -17,9 +17,9 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameter, Parameters
+from fxprecond.calls.problem import Problem
 from fxprecond.paper.magic_points import Empirical
-from fxprecond.problem.matrices import from_matrices
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.matrices import matrix_problem
 
 _TRAINING, _CHECKS = 2000, 2
 _MISMATCH = 1e-9
@@ -61,7 +61,7 @@ def from_assembler(
             matrix = assemble(dict(zip(space.names, value.tolist(), strict=True)))
             # An assembler may well return the same object each time.
             samples.append(("1", matrix.copy() if hasattr(matrix, "copy") else matrix))
-    sampled = from_matrices(samples, rhs, space, product=product, outputs=outputs, comm=comm)
+    sampled = matrix_problem(samples, rhs, space, product=product, outputs=outputs, comm=comm)
     rows = [blocks.owned_rows(term) for term in sampled.operator.terms]
     for held in (*sampled.operator.terms, *(matrix for _, matrix in samples)):
         if hasattr(held, "destroy"):
@@ -71,7 +71,7 @@ def from_assembler(
         _check_match(comm, _combined(shares, known), actual, space.describe(value))
     independent = Coefficients([theta.texts[k] for k in rule.functions], space)
     terms = tuple(blocks.from_owned_rows(comm, _combined(row, known)) for row in rule.mixing)
-    return replace(sampled, operator=AffineMatrix(independent, terms))
+    return Problem(replace(sampled, operator=AffineMatrix(independent, terms)))
 
 
 def _combined(shares: Array, matrices: list[scipy.sparse.csr_array]) -> scipy.sparse.csr_array:

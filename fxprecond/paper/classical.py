@@ -10,7 +10,7 @@ from fxprecond.algebra.norm import Norm
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
 from fxprecond.model.weights import GivenWeights
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.steady.build.terms import ReducedTerms
 from fxprecond.steady.model.equations import ReducedSystem
 
@@ -30,7 +30,7 @@ class Classical:
     Every method is collective.
     """
 
-    problem: Problem
+    problem: AffineProblem
     norm: Norm
     minimal: bool
 

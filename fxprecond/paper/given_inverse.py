@@ -5,7 +5,7 @@ from fxprecond.inverse.interpolated import InterpolatedInverse, checked_inverse
 from fxprecond.inverse.span import Span
 from fxprecond.inverse.weight_rules import FreeWeights
 from fxprecond.model.weights import Weights
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 
 UNCHECKED_NOTE = (
     "The estimate has not been checked against full solves, and with few factorizations it can "
@@ -13,7 +13,7 @@ UNCHECKED_NOTE = (
 )
 
 
-def span_for(problem: Problem, inverse: InterpolatedInverse) -> Span:
+def span_for(problem: AffineProblem, inverse: InterpolatedInverse) -> Span:
     """The inverse's factors, if they are alive and of this problem."""
     span = checked_inverse(inverse).span
     if span.problem is not problem:

@@ -18,6 +18,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_choice, check_count
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
+from fxprecond.calls.problem import Problem, steady_problem_in
 from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.inverse.interpolated import InterpolatedInverse
 from fxprecond.inverse.span import Sketch, Span
@@ -33,8 +34,7 @@ from fxprecond.paper.projection import (
 )
 from fxprecond.paper.proximality import Proximality
 from fxprecond.paper.reduced_space import Basis, given_space
-from fxprecond.problem.chosen_points import chosen_points
-from fxprecond.problem.problem import Problem, checked_problem
+from fxprecond.problem.full_problem import chosen_points
 from fxprecond.steady.build.probes import Probes
 from fxprecond.steady.build.terms import ReducedTerms
 
@@ -82,50 +82,50 @@ def project(
         ranks_per_factor: As in ``fx.reduce``.
         petsc_options: A preconditioner in place of exact factors, as in ``fx.reduce``.
     """
-    checked_problem(problem)
-    with collective(problem.comm):
+    own = steady_problem_in(problem)
+    with collective(own.comm):
         _check(method, size, inverse, weights, nonnegative)
         semi_norm = Sketch(sketch, columns, "left", 256, seed)
-        span = None if inverse is None else span_for(problem, inverse)
-    check_same(problem.comm, "options", repr((method, size, weights, nonnegative, semi_norm)))
+        span = None if inverse is None else span_for(own, inverse)
+    check_same(own.comm, "options", repr((method, size, weights, nonnegative, semi_norm)))
     with blas_threads(), ExitStack() as stack:
-        block, points = given_space(problem, basis)
+        block, points = given_space(own, basis)
         if method == "best":
-            solve = partial(problem.solve, petsc_options=petsc_options)
-            return Projection(problem, block, method, solve)
+            solve = partial(own.solve, petsc_options=petsc_options)
+            return Projection(own, block, method, solve)
         solver: dict[str, Any] = {
             "ranks_per_factor": ranks_per_factor,
             "petsc_options": petsc_options,
         }
-        pool = stack.enter_context(FactorPool(problem.operator, memory=memory, **solver))
+        pool = stack.enter_context(FactorPool(own.operator, memory=memory, **solver))
         like = pool if span is None else span.pool
-        norm = stack.enter_context(Norm(problem.product, problem.space.numbering, like=like))
+        norm = stack.enter_context(Norm(own.product, own.space.numbering, like=like))
         none = {name: column[:0] for name, column in points.items()}
         report = Report(tol=0.0, reason="given", history=(), snapshots=points, factors=none)
-        proximality = Proximality(problem, block, like)
+        proximality = Proximality(own, block, like)
         if method != "preconditioned":
-            classical = Classical(problem, norm, minimal=method == "minimal-residual")
+            classical = Classical(own, norm, minimal=method == "minimal-residual")
             equations = _classical(classical, block, proximality, report, seed)
-            return Projection(problem, block, method, equations)
+            return Projection(own, block, method, equations)
         if span is None:
-            span = Span(problem, pool, semi_norm)
-            values = chosen_points(problem, "training", training, seed, Stream.TRAINING)
+            span = Span(own, pool, semi_norm)
+            values = chosen_points(own, "training", training, seed, Stream.TRAINING)
             _grow_by_delta(span, norm, block, proximality, values, size or 0, weights, nonnegative)
         else:
             proximality.add_factors(span.adjoints, len(span))
-        terms = ReducedTerms(problem, Probes.of(problem, norm, seed, PROBES), span.adjoints)
+        terms = ReducedTerms(own, Probes.of(own, norm, seed, PROBES), span.adjoints)
         terms.add_basis(block)
         terms.add_factors(len(span))
         if inverse is not None and weights == "inverse":
             rule = own_weights(inverse)
         else:
             rule = least_squares_weights(proximality, span.fit, len(span), weights, nonnegative)
-    factors = problem.parameters.to_points(span.values)
-    report = replace(report, factors=factors, notes=(*problem.notes, UNCHECKED_NOTE))
+    factors = own.parameters.to_points(span.values)
+    report = replace(report, factors=factors, notes=(*own.notes, UNCHECKED_NOTE))
     equations = Equations(
         system=terms.system(rule), proximality=proximality, report=report, frobenius=span.fit
     )
-    return Projection(problem, block, method, equations)
+    return Projection(own, block, method, equations)
 
 
 def _check(method: str, size: int | None, inverse: object, weights: str, nonnegative: bool) -> None:

@@ -14,7 +14,7 @@ from fxprecond.inverse.interpolated import InterpolatedInverse, checked_inverse
 from fxprecond.inverse.span import Span
 from fxprecond.model.weights import pairs
 from fxprecond.paper.magic_points import Empirical
-from fxprecond.problem.chosen_points import chosen_points
+from fxprecond.problem.full_problem import chosen_points
 
 
 def normal_equations(inverse: InterpolatedInverse, point: Points) -> tuple[Array, Array]:

@@ -19,16 +19,17 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_choice, check_count
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
-from fxprecond.calls.binding import make_model
+from fxprecond.calls.problem import Problem, steady_problem_in
 from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.inverse.interpolated import InterpolatedInverse
 from fxprecond.inverse.span import Sketch, Span
 from fxprecond.model.report import Report, Step
 from fxprecond.paper.classical import DUAL_NORM_NOTE, PROBES, Classical
 from fxprecond.paper.given_inverse import UNCHECKED_NOTE, own_weights, span_for
+from fxprecond.paper.given_model import make_model
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.basis import orthonormalize
-from fxprecond.problem.chosen_points import chosen_points
-from fxprecond.problem.problem import Problem, checked_problem
+from fxprecond.problem.full_problem import chosen_points
 from fxprecond.steady.build.probes import Probes
 from fxprecond.steady.build.terms import ReducedTerms
 from fxprecond.steady.model.equations import ReducedSystem
@@ -74,39 +75,37 @@ def weak_greedy(
         petsc_options: A preconditioner in place of exact factors, as in ``fx.reduce``.
         each: Called on every rank with the model of each size from 1 on.
     """
-    checked_problem(problem)
-    with collective(problem.comm):
+    own = steady_problem_in(problem)
+    with collective(own.comm):
         _check(size, method, inverse, nonnegative, each)
         semi_norm = Sketch(sketch, columns, "left", 256, seed)
-        fixed = None if inverse is None else span_for(problem, inverse)
-    check_same(problem.comm, "options", repr((size, method, nonnegative, semi_norm)))
-    values = chosen_points(problem, "training", training, seed, Stream.TRAINING)
+        fixed = None if inverse is None else span_for(own, inverse)
+    check_same(own.comm, "options", repr((size, method, nonnegative, semi_norm)))
+    values = chosen_points(own, "training", training, seed, Stream.TRAINING)
     solver: dict[str, Any] = {"ranks_per_factor": ranks_per_factor, "petsc_options": petsc_options}
     with blas_threads(), ExitStack() as stack:
-        pool = stack.enter_context(FactorPool(problem.operator, memory=memory, **solver))
-        norm = stack.enter_context(Norm(problem.product, problem.space.numbering, like=pool))
+        pool = stack.enter_context(FactorPool(own.operator, memory=memory, **solver))
+        norm = stack.enter_context(Norm(own.product, own.space.numbering, like=pool))
         if method == "standard":
-            classical = Classical(problem, norm, minimal=False)
-            terms = ReducedTerms(
-                problem, Probes.of(problem, norm, seed, PROBES), classical.adjoints
-            )
+            classical = Classical(own, norm, minimal=False)
+            terms = ReducedTerms(own, Probes.of(own, norm, seed, PROBES), classical.adjoints)
             terms.add_factors(1)
-            run = _Run(problem, pool, terms, lambda: classical.system(terms), values, None)
+            run = _Run(own, pool, terms, lambda: classical.system(terms), values, None)
         elif inverse is not None and fixed is not None:
             terms, weights = (
-                ReducedTerms(problem, Probes.of(problem, norm, seed, PROBES), fixed.adjoints),
+                ReducedTerms(own, Probes.of(own, norm, seed, PROBES), fixed.adjoints),
                 own_weights(inverse),
             )
             terms.add_factors(len(fixed))
-            run = _Run(problem, pool, terms, lambda: terms.system(weights), values, fixed)
+            run = _Run(own, pool, terms, lambda: terms.system(weights), values, fixed)
         else:
-            span = Span(problem, pool, semi_norm)
-            terms = ReducedTerms(problem, Probes.of(problem, norm, seed, PROBES), span.adjoints)
+            span = Span(own, pool, semi_norm)
+            terms = ReducedTerms(own, Probes.of(own, norm, seed, PROBES), span.adjoints)
 
             def system() -> ReducedSystem:
                 return terms.system(replace(span.fit, nonnegative=nonnegative))
 
-            run = _Run(problem, pool, terms, system, values, span)
+            run = _Run(own, pool, terms, system, values, span)
         return run.until(size, each)
 
 
@@ -132,7 +131,7 @@ class _Run:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: AffineProblem,
         pool: FactorPool,
         terms: ReducedTerms,
         system: Callable[[], ReducedSystem],

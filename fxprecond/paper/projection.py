@@ -13,14 +13,15 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_choice, check_count
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
-from fxprecond.calls.binding import make_model
 from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.model.report import Report
 from fxprecond.model.stacks import relative
 from fxprecond.model.weights import FittedWeights
+from fxprecond.paper.given_model import make_model
 from fxprecond.paper.proximality import Proximality
 from fxprecond.paper.snapshots import Snapshots
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
+from fxprecond.problem.full_problem import values_of
 from fxprecond.steady.model.equations import ReducedSystem
 
 WEIGHTS = ("fitted", "frobenius")
@@ -65,7 +66,7 @@ class Projection:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: AffineProblem,
         basis: Array,
         method: str,
         source: Equations | Callable[[Points], Any],
@@ -116,7 +117,7 @@ class Projection:
         return np.hypot(1, self._tangents(points))
 
     def _tangents(self, points: Points) -> Array:
-        values = self._problem.values_of(points)
+        values = values_of(self._problem, points)
         tangents = np.zeros(len(values))
         if isinstance(source := self._source, Equations):
             with blas_threads():

@@ -12,7 +12,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.model.weights import FittedWeights, Weights, pairs
 from fxprecond.paper.pencil import Pencil
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.steady.build.terms import Adjoints
 
 #: Points are taken in chunks whose arrays fill about this many bytes.
@@ -41,7 +41,7 @@ class Proximality:
     are made when they are first needed. Every method is collective.
     """
 
-    def __init__(self, problem: Problem, basis: Array, like: FactorPool) -> None:
+    def __init__(self, problem: AffineProblem, basis: Array, like: FactorPool) -> None:
         self._problem = problem
         self._basis = basis
         self._like = like

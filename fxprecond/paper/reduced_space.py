@@ -9,10 +9,10 @@ import numpy as np
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count
-from fxprecond.calls.binding import contents_for
+from fxprecond.calls.binding import bound
 from fxprecond.calls.reduced_model import ReducedModel
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.basis import orthonormalize
-from fxprecond.problem.problem import Problem
 
 _BLOCK = 32
 
@@ -26,7 +26,7 @@ class Basis:
             root of the share of their energy for a POD, and the worst for the ideal greedy.
     """
 
-    problem: Problem
+    problem: AffineProblem
     block: Array
     values: Array
     errors: Array
@@ -55,7 +55,7 @@ class Basis:
         )
 
 
-def span_of(problem: Problem, block: Array) -> Array:
+def span_of(problem: AffineProblem, block: Array) -> Array:
     """An orthonormal basis of the columns. Collective."""
     basis = block[:, :0]
     for start in range(0, block.shape[1], _BLOCK):
@@ -65,7 +65,7 @@ def span_of(problem: Problem, block: Array) -> Array:
 
 
 def given_space(
-    problem: Problem, given: Basis | ReducedModel | Sequence[Any]
+    problem: AffineProblem, given: Basis | ReducedModel | Sequence[Any]
 ) -> tuple[Array, dict[str, Array]]:
     """The orthonormal block for a user's ``basis`` argument, and its points if any. Collective."""
     points = problem.parameters.to_points(np.empty((0, len(problem.parameters))))
@@ -74,8 +74,7 @@ def given_space(
             raise Error("The basis belongs to another problem. Take Snapshots of this one.")
         block, points = given.block, given.points
     elif isinstance(given, ReducedModel):
-        contents, block = contents_for(given, problem)
-        points = contents.report.snapshots
+        block, points = bound(given, problem).contents.vectors(given.size), given.report.snapshots
     elif isinstance(given, list | tuple) and given:
         block = np.column_stack([problem.space.restrict(solution) for solution in given])
         if not np.isfinite(blocks.column_norms(problem.comm, block)).all():

@@ -12,15 +12,15 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count, check_number
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
-from fxprecond.calls.binding import contents_for
+from fxprecond.calls.binding import bound
+from fxprecond.calls.problem import Problem, steady_problem_in
 from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.greedy.validation import Validation
-from fxprecond.model.answer import answer
 from fxprecond.model.stacks import relative
 from fxprecond.paper.reduced_space import Basis, span_of
 from fxprecond.problem.basis import orthonormalize
-from fxprecond.problem.chosen_points import chosen_points
-from fxprecond.problem.problem import Problem, checked_problem
+from fxprecond.problem.full_problem import chosen_points
+from fxprecond.steady.model.answering import answer
 
 #: Columns that are worked on at once.
 _HELD = 64
@@ -52,29 +52,29 @@ class Snapshots:
         ranks_per_factor: int | None = None,
         petsc_options: Options | None = None,
     ) -> None:
-        checked_problem(problem)
-        self.problem = problem
-        self.values = values = chosen_points(problem, "points", points, seed, Stream.SNAPSHOTS)
+        own = steady_problem_in(problem)
+        self.problem = own
+        self.values = values = chosen_points(own, "points", points, seed, Stream.SNAPSHOTS)
         pool = FactorPool(
-            problem.operator,
+            own.operator,
             memory=memory,
             ranks_per_factor=ranks_per_factor,
             petsc_options=petsc_options,
         )
         with blas_threads(), pool:
-            if (needed := problem.size * len(values) * blocks.SCALAR.itemsize) > pool.budget:
+            if (needed := own.size * len(values) * blocks.SCALAR.itemsize) > pool.budget:
                 raise Error(
                     f"{len(values):,} snapshots need {needed / 1e9:.3g} GB, and the budget is "
                     f"{pool.budget / 1e9:.3g} GB. Take fewer, or raise memory=."
                 )
-            self._block = blocks.zeros(len(problem.space.numbering), len(values))
+            self._block = blocks.zeros(len(own.space.numbering), len(values))
             self._free_norms, self.norms = np.empty((2, len(values)))
             for start in range(0, len(values), _HELD):
                 some = slice(start, start + _HELD)
-                self._block[:, some] = pool.solve(values[some], problem.rhs.at(values[some]))
-                self._free_norms[some] = problem.norms(self._block[:, some])
-                self.norms[some] = problem.norms(self._block[:, some], values[some])
-        self._outputs = problem.output_values(self._block, values)
+                self._block[:, some] = pool.solve(values[some], own.rhs.at(values[some]))
+                self._free_norms[some] = own.norms(self._block[:, some])
+                self.norms[some] = own.norms(self._block[:, some], values[some])
+        self._outputs = own.output_values(self._block, values)
 
     @property
     def points(self) -> dict[str, Array]:
@@ -129,13 +129,14 @@ class Snapshots:
 
     def validate(self, rom: ReducedModel) -> Validation:
         """``fx.validate`` at these points, with no new solves. Its effectivity is the paper's η."""
-        contents, basis = contents_for(rom, self.problem)
+        model = bound(rom, self.problem)
+        basis = model.contents.vectors(model.size)
         with blas_threads():
-            reduced = answer(contents.system, contents.spread, self.values)
+            reduced = answer(model.system, model.spread, self.values)
             error = self.errors(basis, reduced.coefficients)
         return Validation(
             points=self.points,
-            tol=contents.report.tol,
+            tol=rom.report.tol,
             error=error,
             relative_error=relative(error, self.norms),
             estimate=reduced.error,

@@ -14,7 +14,8 @@ from fxprecond.base.errors import Error, check_count, check_number
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
 from fxprecond.inverse.interpolated import InterpolatedInverse, checked_inverse
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
+from fxprecond.problem.full_problem import values_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ def singular_values(
     residual, which bounds the relative error.
     """
     span = checked_inverse(inverse).span
-    values = span.problem.values_of(points)
+    values = values_of(span.problem, points)
     with collective(span.problem.comm):
         check_number("tol", tol, 1e-14, 1)
     with blas_threads():
@@ -51,7 +52,7 @@ def singular_values(
     return SingularValues(*(found[0] if scalar else np.reshape(found, (-1, 2)).T))
 
 
-def _extremes(problem: Problem, value: Array, apply: partial[Array], tol: float) -> Array:
+def _extremes(problem: AffineProblem, value: Array, apply: partial[Array], tol: float) -> Array:
     matrix = problem.operator.at(value)
     product = Implicit(
         problem.comm,

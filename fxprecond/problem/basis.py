@@ -4,13 +4,13 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 
 #: A vector that is this close to the span, relative to its length, brings only round-off.
 _DEPENDENT = 2e-14
 
 
-def orthonormalize(problem: Problem, basis: Array, block: Array) -> tuple[Array, list[int]]:
+def orthonormalize(problem: AffineProblem, basis: Array, block: Array) -> tuple[Array, list[int]]:
     """New orthonormal vectors that extend ``basis``, and the columns of ``block`` they come from.
 
     Dependent columns are left out. Collective.

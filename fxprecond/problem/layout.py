@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
-from fxprecond.problem.problem import require_complex
+from fxprecond.problem.affine_problem import require_complex
 
 
 @dataclass(frozen=True)

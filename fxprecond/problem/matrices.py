@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -18,14 +17,13 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameter, Parameters
+from fxprecond.problem.affine_problem import AffineProblem, no_lift, with_real_outputs
 from fxprecond.problem.communicators import lasting
+from fxprecond.problem.full_problem import Surplus
 from fxprecond.problem.layout import Layout, nodes_of, pairs_in
 from fxprecond.problem.levels import Levels, orthonormalizer
 from fxprecond.problem.outputs import Output, Quadratic, QuadraticTerm
-from fxprecond.problem.problem import Problem, Surplus, no_lift, with_real_outputs
 from fxprecond.problem.singular import listed_vectors, with_nullspace
-from fxprecond.transient.problem.laplace_variables import InTime
-from fxprecond.transient.problem.matrices_in_time import matrices_in_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,57 +54,31 @@ class VectorSpace:
         return Surplus(0, 0, {})
 
 
-def from_matrices(
+def comm_for(operator: Any, comm: MPI.Intracomm | None) -> MPI.Intracomm:
+    """The user's, or else that of the PETSc data, or all ranks. Collective."""
+    if comm is None:
+        first = _first_petsc(operator)
+        comm = MPI.COMM_WORLD if first is None else first.comm.tompi4py()
+    return lasting(comm)
+
+
+def _first_petsc(operator: Any) -> PETSc.Mat | None:
+    return next((term for _, term in pairs_in(operator) if isinstance(term, PETSc.Mat)), None)
+
+
+def matrix_problem(
     operator: Any,
     rhs: Any,
     parameters: Iterable[Parameter],
     *,
+    comm: MPI.Intracomm,
     product: Any = None,
     outputs: Mapping[str, Any] | None = None,
     nullspace: Any = None,
     near_nullspace: Any = None,
-    time_derivatives: Mapping[int, Any] | None = None,
-    inputs: Mapping[str, Any] | None = None,
-    initial: Any = None,
-    comm: MPI.Intracomm | None = None,
-) -> Problem:
-    """The problem ``Σ_k θ_k(ξ) A_k u = Σ_j φ_j(ξ) b_j``, with outputs ``y = c u``. Collective.
-
-    NumPy and SciPy data are given whole on every rank. PETSc data may be distributed over
-    ``comm``, all in the same way. Vectors are rows or columns, dense or sparse. All is copied.
-
-    Args:
-        operator: Pairs of a coefficient and a matrix, such as ``[("1", A0), ("c*v", A1)]``.
-        rhs: Pairs of a coefficient and a vector. A lone matrix or vector has coefficient 1.
-        parameters: The parameters that the coefficients name.
-        product: The Hermitian positive definite matrix of the norm. Default: Euclidean.
-        outputs: For each name a vector, or pairs as in ``rhs``. A matrix with a row (or column)
-            for each of several outputs gives the names ``y[0]``, ``y[1]`` and so on. A mapping
-            ``{"quadratic": Q, "linear": c, "constant": "2*k"}`` gives ``uᴴ Q u + c u + 2 k``; any
-            key may be left out, and Q and c may be pairs.
-        nullspace: Vectors that the operator maps to zero: one, a matrix or list of them, or a
-            ``PETSc.NullSpace``. The solution is orthogonal to them in the norm's product, and the
-            right-hand side must be balanced.
-        near_nullspace: Likewise, vectors of little energy, such as rigid motions, for multigrid.
-            Default: that of a PETSc operator.
-        time_derivatives: For a problem in time, the matrix or pairs of u' and u'': ``{1: M}`` or
-            ``{1: C, 2: M}``. ``rhs`` is then a constant load, or None.
-        inputs: For each signal's name, its load: a vector or pairs. A matrix with a column for
-            each of several signals gives the names ``u[0]``, ``u[1]`` and so on.
-        initial: The start: a number, a vector or pairs; ``{0: u0, 1: v0}`` with a velocity; or
-            ``"steady"``, for the steady state of the first inputs. Default: zero.
-        comm: The ranks that share the problem. Default: those of the PETSc data, or all.
-    """
-    first = next((term for _, term in pairs_in(operator) if isinstance(term, PETSc.Mat)), None)
-    if comm is None:
-        comm = MPI.COMM_WORLD if first is None else first.comm.tompi4py()
-    comm = lasting(comm)
-    if not (time_derivatives is inputs is initial is None):
-        stationary = partial(
-            from_matrices, product=product, outputs=outputs, near_nullspace=near_nullspace
-        )
-        in_time = InTime(time_derivatives, inputs, initial, nullspace)
-        return matrices_in_time(stationary, operator, rhs, parameters, in_time, comm)
+) -> AffineProblem:
+    """``fx.from_matrices`` for a steady problem. Collective."""
+    first = _first_petsc(operator)
     with collective(comm):
         space = Parameters(parameters)
         if not isinstance(outputs, Mapping | None):
@@ -144,7 +116,7 @@ def from_matrices(
     numbering, size = np.arange(layout.start, layout.stop), _block_size(comm, layout, first, near)
     ones, images = np.ones((norm_rows.shape[0], 1)), norm_rows.sum(axis=1)[:, None]
     levels = images @ orthonormalizer(comm, ones, images, norm_rows.diagonal(layout.start))
-    problem = Problem(
+    problem = AffineProblem(
         comm=comm,
         parameters=space,
         operator=AffineMatrix(

@@ -13,8 +13,8 @@ from fxprecond.algebra.nullspace import NullSpace
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.levels import orthonormalizer
-from fxprecond.problem.problem import Problem
 
 #: The most that A N may be, beside |A| |N|.
 _NULL = 1e-11
@@ -30,7 +30,7 @@ def listed_vectors(given: Any, length: int) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def with_nullspace(problem: Problem, block: Array | None) -> Problem:
+def with_nullspace(problem: AffineProblem, block: Array | None) -> AffineProblem:
     """The problem whose solution has no part in the span of these free unknowns. Collective."""
     if block is None:
         return problem
@@ -70,11 +70,11 @@ def with_nullspace(problem: Problem, block: Array | None) -> Problem:
     )
 
 
-def _points(problem: Problem, count: int) -> Array:
+def _points(problem: AffineProblem, count: int) -> Array:
     return problem.parameters.draw(count, 0, Stream.START)
 
 
-def _images(problem: Problem, block: Array, adjoint: bool) -> tuple[Array, Array]:
+def _images(problem: AffineProblem, block: Array, adjoint: bool) -> tuple[Array, Array]:
     """``‖A N‖`` over ``‖|A| |N|‖`` as ``(points, vectors)``, and those points."""
     comm, operator, values = problem.comm, problem.operator, _points(problem, 8)
     thetas = operator.coefficients(values)
@@ -88,7 +88,7 @@ def _images(problem: Problem, block: Array, adjoint: bool) -> tuple[Array, Array
     return norms / np.where(sizes > 0, sizes, 1), values
 
 
-def _imbalance(problem: Problem, block: Array) -> float:
+def _imbalance(problem: AffineProblem, block: Array) -> float:
     """The largest share of the load that does work on a null vector, if it is small enough."""
     comm, terms, values = problem.comm, problem.rhs.terms, _points(problem, 200)
     phi = problem.rhs.coefficients(values)

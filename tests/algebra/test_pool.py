@@ -9,6 +9,7 @@ from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import collective
 from fxprecond.algebra.norm import Norm
 from fxprecond.algebra.pool import FactorPool
+from fxprecond.problem.full_problem import values_of
 from support.finite_differences import Plate, each
 
 pytestmark = pytest.mark.parallel
@@ -23,7 +24,7 @@ def test_factors_and_their_adjoints_match_dense_solves(ranks_per_factor):
     points, mine = problem.parameters.sample(4), problem.space.numbering
     given = np.random.default_rng(0).normal(size=(25, 3)) * (1 + plate.shift)
     with FactorPool(problem.operator, ranks_per_factor=ranks_per_factor) as pool:
-        pool.solve(problem.values_of(points), keep=4)
+        pool.solve(values_of(problem, points), keep=4)
         for adjoint in (False, True):
             results = dict(pool.apply(pool.factors, [given[mine]] * 4, adjoint=adjoint))
             for index, point in enumerate(each(points)):

@@ -11,7 +11,6 @@ from dolfinx import mesh
 from ufl import dx, inner
 
 import fxprecond as fx
-from fxprecond.calls.binding import Binding
 from support.cases import Case, arguments, constant, integral
 from support.gallery import GALLERY
 
@@ -29,7 +28,7 @@ def projection(comm, element):
 
 
 def gap(left, right):
-    left, right = Binding(left).fingerprint(), Binding(right).fingerprint()
+    left, right = left.fingerprint(), right.fingerprint()
     return (abs(left - right) / left[:, 2:]).max()
 
 

@@ -55,7 +55,7 @@ def test_a_singular_point_spoils_only_itself():
 
 
 def test_many_points_do_not_hold_their_coefficients(rom, monkeypatch):
-    monkeypatch.setattr("fxprecond.model.answer._MOST_KEPT", 1000)
+    monkeypatch.setattr("fxprecond.steady.model.answering._MOST_KEPT", 1000)
     points = rom.parameters.sample(20_000)
     tracemalloc.start()
     answer = rom.solve(points)

@@ -120,8 +120,8 @@ def test_foreign_missing_and_newer_files(tmp_path):
             fx.load(tmp_path / name)
     with pytest.raises(fx.Error, match="Cannot open"):
         fx.load(tmp_path / "absent.npz")
-    with pytest.raises(fx.Error, match="format version 3.*Upgrade"):
-        fx.load(rewritten(tmp_path / "new.npz", lambda header: header.update(version=3)))
+    with pytest.raises(fx.Error, match="format version 4.*Upgrade"):
+        fx.load(rewritten(tmp_path / "new.npz", lambda header: header.update(version=4)))
 
 
 def test_a_pickle_inside_is_not_run(tmp_path):

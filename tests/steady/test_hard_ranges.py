@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import fxprecond as fx
-from fxprecond.greedy.loop import Search
+from fxprecond.greedy.loop import Greedy
 from fxprecond.problems import opus
 from support.cases import Case, arguments, constant
 from support.finite_differences import Plate, each, whole
@@ -148,13 +148,13 @@ def test_a_query_far_over_the_tolerance_warns():
 
 
 def test_a_signal_during_the_last_check_is_heard(monkeypatch):
-    check = Search._check
+    check = Greedy._check
 
     def signalled(search, reason):
         os.kill(os.getpid(), signal.SIGTERM)
         return check(search, reason)
 
-    monkeypatch.setattr(Search, "_check", signalled)
+    monkeypatch.setattr(Greedy, "_check", signalled)
     with pytest.warns(fx.AccuracyWarning, match="interrupted"):
         assert fx.reduce(Plate(side=6).problem(), 1e-2, training=50).report.reason == "interrupted"
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import fxprecond as fx
 from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.greedy.reporting import warnings_of
+from fxprecond.model.contents import with_contents
 from fxprecond.model.report import Cost
 from fxprecond.problems import opus
 from fxprecond.steady.model.nested import solve_nested
@@ -110,9 +111,9 @@ def test_the_report_says_whether_the_model_paid(blocks):
 
     def costing(query):
         report = replace(rom.report, cost=Cost(build=10, full_solve=0.5, query=query))
-        return ReducedModel(replace(rom._contents, report=report))
+        return ReducedModel(with_contents(rom._own, report=report))
 
     assert "repaid after 21 queries" in repr(costing(1e-4))
-    assert warnings_of(costing(1e-4)) == []
-    assert "not much quicker" in str(*warnings_of(costing(0.25)))
+    assert warnings_of(costing(1e-4)._own) == []
+    assert "not much quicker" in str(*warnings_of(costing(0.25)._own))
     assert "never repaid" in repr(costing(1))

@@ -7,7 +7,7 @@ import pytest
 
 import fxprecond as fx
 from fxprecond.algebra.blocks import IS_COMPLEX
-from fxprecond.calls.binding import contents_for
+from fxprecond.calls.binding import bound
 from support.finite_differences import Plate, each, whole
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error")]
@@ -30,7 +30,7 @@ def rom(problem):
 def test_the_model_solves_its_equations(problem, projection):
     rom = fx.reduce(problem, tol=1e-3, training=100, checks=0, projection=projection)
     assert rom.report.projection == projection
-    basis = np.vstack(WORLD.allgather(contents_for(rom, problem)[1]))
+    basis = np.vstack(WORLD.allgather(bound(rom, problem._own).contents.vectors(rom.size)))
     tests = (PLATE.product @ basis).conj().T
     assert tests @ basis == pytest.approx(np.eye(rom.size), abs=1e-12)
     inverses = [np.linalg.inv(PLATE.matrix(each_).toarray()) for each_ in each(rom.report.factors)]

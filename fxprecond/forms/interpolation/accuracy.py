@@ -15,7 +15,7 @@ from fxprecond.base.threads import blas_threads
 from fxprecond.forms.elimination import System
 from fxprecond.forms.splitting.decomposition import Decomposition
 from fxprecond.forms.unknowns.form_space import FormSpace
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 
 TIGHTEST = 1e-13
 _CHECKS = 8
@@ -25,7 +25,7 @@ _ENOUGH = 59
 _AFFORDABLE = 200_000
 
 
-def affine_problem(system: System, tol: float, options: Options | None) -> Problem:
+def affine_problem(system: System, tol: float, options: Options | None) -> AffineProblem:
     """Interpolate more finely until the solution, and not just the coefficients, meets ``tol``."""
     target = tol
     while True:
@@ -52,8 +52,8 @@ def affine_problem(system: System, tol: float, options: Options | None) -> Probl
 
 
 def _with_output_bounds(
-    system: System, problem: Problem, known: Array, pool: FactorPool
-) -> Problem:
+    system: System, problem: AffineProblem, known: Array, pool: FactorPool
+) -> AffineProblem:
     """Bound each output's change, given ``_changes`` at a few random points."""
     if not problem.outputs:
         return problem
@@ -68,7 +68,7 @@ def _with_output_bounds(
     return dataclasses.replace(problem, outputs=outputs)
 
 
-def _changes(system: System, problem: Problem, value: Array, pool: FactorPool) -> Array:
+def _changes(system: System, problem: AffineProblem, value: Array, pool: FactorPool) -> Array:
     """How far the solution and each output are from those of the forms, over the solution's norm.
 
     To first order the difference is a solve with the true residual: one factorization.
@@ -96,7 +96,9 @@ def _changes(system: System, problem: Problem, value: Array, pool: FactorPool) -
     return changes / (max(size, distance) or np.inf)
 
 
-def _reported(problem: Problem, system: System, change: float, count: int, tol: float) -> Problem:
+def _reported(
+    problem: AffineProblem, system: System, change: float, count: int, tol: float
+) -> AffineProblem:
     notes = [
         f"in {part.name}, interpolated {each.subject} with {len(each.values)} term(s), "
         f"to {each.error:.1e}"

@@ -14,7 +14,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from fxprecond.algebra import blocks
 from fxprecond.forms.splitting.parameter_constants import Symbol
 from fxprecond.forms.splitting.scalar_tree import Expr
-from fxprecond.problem.problem import require_complex
+from fxprecond.problem.affine_problem import require_complex
 
 UNIT = "1j"
 

@@ -21,7 +21,7 @@ from fxprecond.forms.splitting.imaginary import holds_unit
 from fxprecond.forms.splitting.parameter_constants import Symbols
 from fxprecond.forms.splitting.regions import Materials
 from fxprecond.forms.splitting.scalar_tree import Expr, Holds, Scalars
-from fxprecond.problem.problem import require_complex
+from fxprecond.problem.affine_problem import require_complex
 
 MAX_TERMS = 1000
 #: Expanding a higher power of a sum would lose digits to cancellation.

@@ -15,7 +15,7 @@ from fxprecond.forms.elimination import System
 from fxprecond.forms.unknowns.dofs import Dofs
 from fxprecond.forms.unknowns.form_space import FormSpace
 from fxprecond.forms.unknowns.product import fields_of
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 
 _POINTS = 3
 #: A field whose share of the norm is under this gets a weight.
@@ -24,7 +24,7 @@ _HIDDEN = 1e-2
 _NOISE = 1e-3
 
 
-def balanced(system: System, problem: Problem, options: Options | None) -> System | None:
+def balanced(system: System, problem: AffineProblem, options: Options | None) -> System | None:
     """The system with small fields weighted by powers of ten, if it has any. Collective."""
     masks = _masks(system.dofs)
     if masks.shape[1] == 1:
@@ -55,7 +55,7 @@ def _masks(dofs: Dofs) -> Array:
 
 
 def _sizes(
-    system: System, problem: Problem, masks: Array, options: Options | None
+    system: System, problem: AffineProblem, masks: Array, options: Options | None
 ) -> tuple[Array, Array]:
     """The norms ``(fields, points)`` of a few solutions, and those of their round-off."""
     assert isinstance(problem.space, FormSpace)

@@ -18,7 +18,7 @@ from fxprecond.forms.motion.shape import Shape
 from fxprecond.forms.unknowns.border import Border
 from fxprecond.forms.unknowns.constraints import Constraints
 from fxprecond.forms.unknowns.dofs import Dofs
-from fxprecond.problem.problem import Surplus
+from fxprecond.problem.full_problem import Surplus
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,7 +64,7 @@ def export(
         parameters = (rom := load_without_basis(model)).parameters
         values, _ = parameters.to_values(options.chosen_points(points, at, parameters).points)
         given = options.chosen_signals(signals, steps, rom)
-        if rom.is_transient and (given is None or len(values) != 1):
+        if rom.kind == "transient" and (given is None or len(values) != 1):
             raise fx.Error("A model in time is exported at one point, with --signals FILE.")
         problem = load_problem(source, size)
         rom = fx.load(model, problem)

@@ -70,8 +70,7 @@ def print_summary(path: Path, rom: "fx.ReducedModel", *, json: bool) -> None:
         "converged": rom.report.converged,
         "report": rom.report,
     }
-    if rom.is_transient:
-        model = options.in_time(rom)
-        facts["inputs"] = model.input_names
-        facts |= {"duration": model.duration, "max_frequency": model.max_frequency}
+    if rom.kind == "transient":
+        facts["inputs"] = rom.input_names
+        facts |= {"duration": rom.duration, "max_frequency": rom.max_frequency}
     print(as_json(facts) if json else f"{path}: {rom}")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, cast
+from typing import Annotated
 
 import typer
 
@@ -14,9 +14,6 @@ from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.front.assignments import parse_assignments
 from fxprecond.front.point_table import Table, read_points
 from fxprecond.front.signal_table import Signals, read_signals
-
-if TYPE_CHECKING:  # SciPy's dense algebra is slow to import, and a steady model does without it
-    from fxprecond.transient.model.transient_model import TransientModel
 
 Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.", show_default=False)]
 Problem = Annotated[
@@ -81,10 +78,10 @@ def chosen_points(path: Path | None, at: Sequence[str] | None, parameters: Param
     raise Error(f"Give either a file of points or one such as --at {example}")
 
 
-def in_time(rom: ReducedModel) -> "TransientModel":
-    if not rom.is_transient:
+def in_time(rom: ReducedModel) -> ReducedModel:
+    if not hasattr(rom, "input_names"):
         raise Error("This model is steady, so it takes no signals. Use 'fxprecond solve'.")
-    return cast("TransientModel", rom)
+    return rom
 
 
 def chosen_signals(path: Path | None, steps: int | None, rom: ReducedModel) -> Signals | None:

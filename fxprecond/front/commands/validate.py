@@ -81,7 +81,7 @@ def validate(
         if plot is not None:
             worst = np.argmax(result.relative_error)
             point = {name: column[worst] for name, column in result.points.items()}
-            field = None if problem.is_transient else rom.reconstruct(point)
+            field = None if problem.kind == "transient" else rom.reconstruct(point)
             figure = fx.plot.summary(rom, result, solution=field)
             on_first_rank(comm, lambda: save_picture(figure, plot))
         shares = [under_tol if result.tol else 1, *outputs_under_tol.values()]

@@ -1,1 +1,1 @@
-"""Bases, projections, error estimates, the greedy and validation."""
+"""Reducing and validating an affine problem."""

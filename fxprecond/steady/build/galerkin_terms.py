@@ -5,10 +5,10 @@ import numpy as np
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
 from fxprecond.steady.model.equations import Galerkin
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 
 
-def magnitudes(problem: Problem, tests: Array, trials: Array) -> Array:
+def magnitudes(problem: AffineProblem, tests: Array, trials: Array) -> Array:
     """About ``|test_j|ᵀ |A_k| |trial_j|``, from the diagonals: ``(terms, vectors)``. Collective."""
     products, local = abs(tests) * abs(trials), []
     for term in problem.operator.terms:
@@ -21,7 +21,7 @@ def magnitudes(problem: Problem, tests: Array, trials: Array) -> Array:
 class GalerkinTerms:
     """``Uᴴ A_k U`` and ``Uᴴ b_j``. Every method is collective."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: AffineProblem) -> None:
         self._problem = problem
         terms, loads = len(problem.operator.terms), problem.rhs.terms.shape[1]
         self.equations = Galerkin(np.zeros((terms, 0, 0)), np.zeros((loads, 0)))

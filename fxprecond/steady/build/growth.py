@@ -9,22 +9,22 @@ from fxprecond.algebra.pool import FactorPool
 from fxprecond.base.arrays import Array
 from fxprecond.steady.model.equations import ReducedSystem, spare_for
 from fxprecond.model.weights import FittedWeights
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.basis import orthonormalize
 from fxprecond.steady.build.full_solves import FullSolves
-from fxprecond.steady.build.probes import Probes
+from fxprecond.steady.build.probes import PROBES, Probes
 from fxprecond.steady.build.terms import ReducedTerms
-from fxprecond.steady.build.tuning import PROBES
+from fxprecond.greedy.estimates import Sizes
 
 
 class Growth:
-    """Every method is collective. It adds what it is told to; ``Search`` decides what.
+    """Every method is collective. It adds what it is told to; ``SteadyBuilder`` decides what.
 
     The preconditioned projection needs every factor for each new basis vector. Galerkin's needs a
     factor only as it is taken in, so the pool keeps it no longer, unless full solves iterate on it.
     """
 
-    def __init__(self, problem: Problem, pool: FactorPool, seed: int, *, galerkin: bool) -> None:
+    def __init__(self, problem: AffineProblem, pool: FactorPool, seed: int, *, galerkin: bool) -> None:
         self.problem, self.pool = problem, pool
         self.solves = FullSolves(problem, pool, self)
         #: The points of the basis's vectors, and of the factors.
@@ -57,6 +57,10 @@ class Growth:
         return next(r for r in range(self.vectors + 1) if r + spare_for(r) >= self.vectors)
 
     @property
+    def sizes(self) -> Sizes:
+        return Sizes(self.size, self.vectors - self.size)
+
+    @property
     def batch(self) -> int:
         """Points in a step. A solve with four columns costs little more than with one, and in an
         iteration the points are spread over several factors."""
@@ -73,8 +77,8 @@ class Growth:
         """Rank 0's. Unlike processors may round differently, and must not part ways over it."""
         return self.problem.comm.bcast(local)
 
-    def system(self, size: int | None = None) -> ReducedSystem:
-        """The system that answers with ``size`` vectors, and has all the others to spare."""
+    def system(self, sizes: Sizes | None = None) -> ReducedSystem:
+        """By default that of the whole basis."""
         if self._system is None:
             # Galerkin's P meets only errors, which resemble the spare vectors. The first vectors
             # hold the resonant modes, which no few factors could fit.
@@ -82,9 +86,9 @@ class Growth:
             system = self._terms.system(self._terms.fitted_weights(max(first, 0)))
             spare = self.vectors - self.size
             self._system = replace(system, spare=spare, sketched=self._terms.sketched)
-        if size is None or size == self.size:
+        if sizes is None or sizes == self.sizes:
             return self._system
-        return replace(self._system, spare=self.vectors - size)
+        return self._system.truncated(*sizes)
 
     def begin(self, value: Array) -> None:
         """The first snapshot, whose factorization is the first factor."""

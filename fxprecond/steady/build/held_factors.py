@@ -14,7 +14,7 @@ from fxprecond.inverse.span import Sketch, Span
 from fxprecond.inverse.sparse import SparseWeights
 from fxprecond.inverse.weight_rules import FreeWeights
 from fxprecond.model.weights import FittedWeights
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 
 #: The most factors that are held, and their largest share of the budget. Beyond five, the steps
 #: that another saves cost less than it does.
@@ -42,7 +42,7 @@ class Keeper(Protocol):
 class SpanKeeper:
     """A keeper for a pool that no growing model fills."""
 
-    def __init__(self, problem: Problem, pool: FactorPool) -> None:
+    def __init__(self, problem: AffineProblem, pool: FactorPool) -> None:
         self._problem, self._pool = problem, pool
 
     @cached_property

@@ -8,7 +8,11 @@ import numpy as np
 from fxprecond.algebra.norm import Norm
 from fxprecond.algebra.random_rows import Stream, random_signs
 from fxprecond.base.arrays import Array
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
+
+
+#: The probes scatter the sketched part of the estimate by 1/√(2 · PROBES): an eighth.
+PROBES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +21,7 @@ class Probes:
     rough: Array  # trial vectors that keep the fit honest on what the basis has not met yet
 
     @classmethod
-    def of(cls, problem: Problem, norm: Norm, seed: int, count: int) -> Self:
+    def of(cls, problem: AffineProblem, norm: Norm, seed: int, count: int) -> Self:
         """Collective."""
         numbering = problem.space.numbering
         # With no more unknowns than probes, the identity makes the estimate exact.

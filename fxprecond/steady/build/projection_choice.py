@@ -1,50 +1,96 @@
 """Galerkin's projection where it is as good, and the preconditioned one where that pays."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from fxprecond.steady.build.factor_policy import FactorPolicy
-from fxprecond.steady.build.error_measure import Reading
-from fxprecond.steady.build.tuning import DEAR_LOSS, FLAW, PATIENCE, RESOLVED, STEERING
+from fxprecond.algebra import blocks
+from fxprecond.algebra.random_rows import Stream
+from fxprecond.base.arrays import Array
+from fxprecond.greedy.estimates import Estimates, Sizes
+from fxprecond.greedy.training import CORNER_SLACK, Training, ranking
+from fxprecond.model.stacks import relative
+from fxprecond.problem.affine_problem import AffineProblem
+from fxprecond.steady.build.factor_policy import ALLOWED, PATIENCE, FactorPolicy
+from fxprecond.steady.model.steady_model import SteadyModel
+
+#: Where factors are dear, Galerkin's projection may lose this factor: a few more vectors mend it.
+_DEAR_LOSS = 4.0
+#: A projection is judged only once the best error in the basis is under this at 90% of points.
+_RESOLVED = 0.05
+#: The strictness for P while the basis grows. It is then judged on few spare vectors.
+STEERING = 0.4
 
 
-def _loss(reading: Reading, negligible: float) -> float:
+class Choice(NamedTuple):
+    galerkin: bool
+    settled: bool  # for good
+    reason: str
+
+
+def first_choice(problem: AffineProblem, asked: str, earlier: SteadyModel | None) -> Choice:
+    """Collective."""
+    if asked != "auto":
+        return Choice(asked == "galerkin", True, "as was asked")
+    diagonals = sum(abs(blocks.diagonal(term)) for term in problem.operator.terms)
+    if problem.comm.allreduce(int(np.sum(diagonals == 0))):  # as pressures have no entry there
+        return Choice(False, True, "Galerkin's is not stable on a saddle point")
+    if earlier is not None and earlier.settled:
+        report = earlier.contents.report
+        reason = "".join(report.choices[:1]).partition("; ")[2]
+        return Choice(report.projection == "galerkin", True, reason)
+    return Choice(True, False, "the other has not been needed")
+
+
+def _loss(estimates: Estimates, negligible: float) -> float:
     """The answer's error ÷ the best in its basis, at the median point."""
-    ratios = np.maximum(reading.gaps, negligible) / np.maximum(reading.tails, negligible)
+    ratios = np.maximum(estimates.known, negligible) / np.maximum(estimates.best, negligible)
     return float(np.quantile(ratios, 0.5, method="higher"))
 
 
-def reconsider(policy: FactorPolicy, *, final: bool) -> bool:
-    """Leave Galerkin's projection if it is poor and the other is not. Collective.
+def reconsidered(policy: FactorPolicy, *, final: bool) -> Choice | None:
+    """Leave Galerkin's projection if it is poor and the other is not. None if it is too early.
 
-    The other is tried once at most. Returns whether it was taken.
+    The other is tried once at most. Collective.
     """
-    training = policy.training
-    growth, record = training.growth, training.record
-    if record.lessons.settled:
-        return False
-    before = policy.read()[: policy.typical]
+    growth, before = policy.growth, policy.typical()
     # Until the basis resolves the solution, any projection is poor, and no few factors help.
-    if not final and np.quantile(before.tails, 0.9) > RESOLVED:
-        return False
+    if not final and np.quantile(before.best, 0.9) > _RESOLVED:
+        return None
     loss = _loss(before, policy.negligible)
-    record.choice = f"its median error is {loss:.3g} times the best in the basis"
+    reason = f"its median error is {loss:.3g} times the best in the basis"
     # A penalty on boundary values drowns Galerkin's equations in round-off, and not the others.
-    is_stuck = final and training.goal.tol > 0 and (before.limited & (before.excess > 1)).any()
-    if loss <= (DEAR_LOSS if growth.solves.iterates else FLAW) and not is_stuck:
-        return False
-    record.learn(settled=True)
+    is_stuck = final and policy.training.goal.tol > 0 and (before.limited & (before.excess > 1)).any()
+    if loss <= (_DEAR_LOSS if growth.solves.iterates else ALLOWED) and not is_stuck:
+        return Choice(True, False, reason)
     factors = growth.factors
     growth.project(galerkin=False, factors=factors)
     # The more there is to gain, the more factors are tried before the first of them has to help.
-    policy.top_up(1 if final else STEERING, PATIENCE * min(loss, DEAR_LOSS) ** 2)
-    after = policy.read()[: policy.typical]
+    policy.top_up(1 if final else STEERING, PATIENCE * min(loss, _DEAR_LOSS) ** 2)
+    after = policy.typical()
     mended = _loss(after, policy.negligible)
-    if mended**2 < loss > FLAW or 2 * after.excess.max() < before.excess.max():
-        record.choice = (
-            f"its median error was {mended:.3g} times the best in the basis, and Galerkin's "
-            f"{loss:.3g} times"
-        )
-        return True
+    if mended**2 < loss > ALLOWED or 2 * after.excess.max() < before.excess.max():
+        reason = f"its median error was {mended:.3g} times the best in the basis"
+        return Choice(False, True, f"{reason}, and Galerkin's {loss:.3g} times")
     growth.project(galerkin=True, factors=factors)
-    record.choice += ", and preconditioning did not mend that"
-    return False
+    return Choice(True, True, f"{reason}, and preconditioning did not mend that")
+
+
+def nearly_singular(training: Training, sizes: Sizes, estimates: Estimates) -> Array:
+    """Points that the projection alone makes miss by far, sought from all training points.
+
+    Where P is poor, the preconditioned equations can be nearly singular in a region that few
+    random points meet. The projection's loss rises towards it, so climb that. Collective.
+    """
+    parameters, values = training.domain.coordinates, training.values
+    starts = training.domain.sample // 16
+    for reach in 0.5 ** np.arange(1, 5):
+        losses = np.where(estimates.limited, 0, relative(estimates.known, estimates.best))
+        best = ranking(losses)[:starts]
+        centres = parameters.to_unit(values[best]).repeat(32, axis=0)
+        moves = parameters.to_unit(training.draw(len(centres), Stream.FRESH)) - 0.5
+        near = parameters.from_unit(np.clip(centres + reach * moves, 1e-3, 1 - 1e-3))
+        values = np.vstack([values[best], near])
+        estimates = estimates[best] + training.estimate_at(near, sizes)
+    is_lost = (estimates.excess > CORNER_SLACK) & (estimates.known > 2 * estimates.best)
+    return values[is_lost & ~estimates.limited][:starts]

@@ -10,16 +10,17 @@ from fxprecond.base.arrays import Array
 from fxprecond.steady.model.equations import ReducedSystem
 from fxprecond.steady.model.quadratics import ReducedQuadratic
 from fxprecond.model.weights import FittedWeights, Weights
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.steady.build.galerkin_terms import GalerkinTerms, magnitudes
 from fxprecond.steady.build.probes import Probes
-from fxprecond.steady.build.tuning import ROUGH_SHARE
 
 #: ``adjoints(indices, block)`` yields ``(j, P_iᴴ block)`` for ``i = indices[j]``, in any order.
 type Adjoints = Callable[[range, Array], Iterable[tuple[int, Array]]]
 
 #: At most about this many columns ``A_k w`` exist at once.
 _IMAGES = 128
+#: The rough vectors' share in the fit of the weights, beside the basis's.
+_ROUGH_SHARE = 0.3
 
 
 class ReducedTerms:
@@ -37,7 +38,7 @@ class ReducedTerms:
     """
 
     def __init__(
-        self, problem: Problem, probes: Probes, adjoints: Adjoints, *, galerkin: bool = False
+        self, problem: AffineProblem, probes: Probes, adjoints: Adjoints, *, galerkin: bool = False
     ) -> None:
         self._problem = problem
         self._adjoints = adjoints
@@ -179,7 +180,7 @@ class ReducedTerms:
         target = self._target[trials]
         shares = np.concatenate([np.ones(rough), np.sqrt(np.arange(first, self.size) + 1)])
         sizes = np.linalg.norm(target, axis=1) * shares
-        shares[:rough] *= ROUGH_SHARE / np.linalg.norm(sizes[:rough])
+        shares[:rough] *= _ROUGH_SHARE / np.linalg.norm(sizes[:rough])
         shares[rough:] /= np.linalg.norm(sizes[rough:]) or 1
         shares = shares[:, None] / np.linalg.norm(shares[:, None] * target)
         return FittedWeights.of(shares * self._operator[:, :, trials, :probes], shares * target)

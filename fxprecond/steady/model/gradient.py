@@ -4,14 +4,13 @@ A real objective f has the *slope* g at a value z if ``df = Re(g dz)``. A comple
 objectives, its real and imaginary parts. Slopes are ``(points, objectives, ...)``.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.derivatives import pull_back
-from fxprecond.base.errors import AccuracyWarning, Error
+from fxprecond.base.errors import Error, warn
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.threads import blas_threads, known_libraries
 from fxprecond.model.stacks import solve_stack, times
@@ -43,12 +42,10 @@ def gradient(
     table[~is_solved] = np.nan
     if len(places := np.argwhere(~np.isfinite(table[is_solved]))):
         row, _, column = places[0]
-        warnings.warn(
+        warn(
             f"A coefficient has no finite derivative by {parameters.names[column]} at "
             f"{parameters.describe(values[is_solved][row])}, as a root has none at 0. Keep clear "
-            "of that point.",
-            AccuracyWarning,
-            stacklevel=3,
+            "of that point."
         )
     found = {}
     for index, name in enumerate(system.outputs):

@@ -6,7 +6,7 @@ from fxprecond.algebra import blocks
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.base.arrays import Array
 from fxprecond.model.stacks import relative, solve_stack, squares
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.basis import orthonormalize
 from fxprecond.steady.build.growth import Growth
 from fxprecond.transient.build.contour import Contour
@@ -17,7 +17,7 @@ _ROUGH_SIZE = 48
 
 
 class RealGrowth(Growth):
-    """Every method is collective, but for ``sizes`` and ``scales``.
+    """Every method is collective, but for ``response_sizes`` and ``scales``.
 
     Attributes:
         held: How many of the first vectors hold the start, which every answer needs.
@@ -25,7 +25,7 @@ class RealGrowth(Growth):
     """
 
     def __init__(
-        self, contour: Contour, problem: Problem, pool: FactorPool, seed: int, *, galerkin: bool
+        self, contour: Contour, problem: AffineProblem, pool: FactorPool, seed: int, *, galerkin: bool
     ) -> None:
         super().__init__(problem, pool, seed, galerkin=galerkin)
         self.contour, self._modes, transient = contour, RealModes(problem), contour.problem
@@ -59,7 +59,7 @@ class RealGrowth(Growth):
         self._refresh()
 
     def _refresh(self) -> None:
-        """What ``sizes`` needs, after the basis has grown."""
+        """What ``response_sizes`` needs, after the basis has grown."""
         if not len(self._levels):
             # Not by the norm's product, in which a constant field cancels and loses digits.
             first, field = self.basis[:, : self.held].real, self.contour.problem.field.terms
@@ -111,7 +111,7 @@ class RealGrowth(Growth):
         modes = self._modes.take(self.basis, snapshots, max(self.vectors // 6, 8))
         self._extend(np.resize(values, (modes.shape[1], values.shape[1])), modes)
 
-    def sizes(self, points: Array, coefficients: Array) -> Array:
+    def response_sizes(self, points: Array, coefficients: Array) -> Array:
         """The norms of responses, with the start in the constant channel, less constant parts."""
         system, problem = self.system(), self.contour.problem
         values, switches, _ = problem.timing.parts(points)
@@ -135,7 +135,7 @@ class RealGrowth(Growth):
         if new := [index for index, key in enumerate(keys) if key not in self._floors]:
             floors = self.contour.floors(points[new], self._rough_sizes)
             self._floors |= dict(zip((keys[index] for index in new), floors.tolist(), strict=True))
-        return np.maximum(self.sizes(points, coefficients), [self._floors[key] for key in keys])
+        return np.maximum(self.response_sizes(points, coefficients), [self._floors[key] for key in keys])
 
     def _rough_sizes(self, points: Array) -> Array:
         system, size = self.system(), self.held + _ROUGH_SIZE
@@ -144,4 +144,4 @@ class RealGrowth(Growth):
         matrices = np.tensordot(system.theta(points), operator[:, :size, :size], 1).mT
         with np.errstate(all="ignore"):
             solved = solve_stack(matrices, (system.phi(points) @ rhs[:, :size])[..., None])
-            return self.sizes(points, solved[..., 0])
+            return self.response_sizes(points, solved[..., 0])

@@ -4,7 +4,7 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 
 #: A step takes the modes that are at least this share of the greatest.
 _SHARE = 0.5
@@ -18,7 +18,7 @@ class RealModes:
     So the basis takes only their leading modes. The others wait, and join the next snapshots.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: AffineProblem) -> None:
         self._problem = problem
         self._waiting = np.zeros((len(problem.space.numbering), 0))
 

@@ -7,25 +7,26 @@ import numpy as np
 from fxprecond.base.arrays import Array
 from fxprecond.steady.model.equations import ReducedSystem, Solved
 from fxprecond.model.stacks import relative
-from fxprecond.steady.build.error_measure import Gauge, Reading
+from fxprecond.steady.build.error_measure import ErrorMeasure
+from fxprecond.greedy.estimates import Estimates
 from fxprecond.greedy.goal import Goal
 from fxprecond.steady.build.growth import Growth
 from fxprecond.transient.build.real_growth import RealGrowth
 
 
-class ResponseGauge(Gauge):
-    def __init__(self, growth: Growth, goal: Goal, spread: Array) -> None:
-        super().__init__(growth, goal, spread)
+class ResponseMeasure(ErrorMeasure):
+    def __init__(self, growth: Growth, goal: Goal, training: Array) -> None:
+        super().__init__(growth, goal, training)
         assert isinstance(growth, RealGrowth)
         self._scales = growth.scales
 
     def scales(self, values: Array, solved: Solved) -> Array:
         return self._scales(values, solved.finer)
 
-    def read(self, system: ReducedSystem, values: Array, slack: Array | float = 1.0) -> Reading:
+    def estimate(self, system: ReducedSystem, spread: Array, values: Array, slack: Array) -> Estimates:
         """The estimates are relative to the scales too. At its own frequency, a response may be
         next to nothing."""
-        reading = super().read(system, values, slack)
+        found = super().estimate(system, spread, values, slack)
         with np.errstate(invalid="ignore"):
-            estimates = relative(reading.excess * reading.allowed, reading.scales)
-        return replace(reading, estimates=np.fmin(estimates, reading.estimates))
+            errors = relative(found.excess * found.allowed, found.scales)
+        return replace(found, relative=np.fmin(errors, found.relative))

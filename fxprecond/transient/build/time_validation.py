@@ -16,7 +16,11 @@ from fxprecond.model.stacks import relative
 from fxprecond.transient.model.run import Run
 from fxprecond.transient.problem.transient_problem import TransientProblem
 from fxprecond.transient.build.contour import Contour
-from fxprecond.transient.build.time_plan import check_same_start
+from fxprecond.transient.model.transient_model import TransientModel
+from fxprecond.algebra import blocks
+from fxprecond.algebra.random_rows import Stream
+from collections.abc import Mapping
+from typing import Any
 from fxprecond.transient.build.trial_signals import trial_signals, trial_times
 from fxprecond.greedy.validation import Validation
 
@@ -45,20 +49,32 @@ class ValidationInTime(Validation):
         return f"{first}: the peaks of runs of {len(self.times):,} times\n{rest}"
 
 
-def validate_in_time(
-    contents: Contents,
+def check_same_start(model: TransientModel, problem: TransientProblem) -> None:
+    """For a model whose stationary problem is known to be this one's. Collective."""
+    values, held = problem.parameters.draw(2, 0, Stream.FINGERPRINT), model.setting.start.shape[1]
+    own = problem.field.at(values)
+    theirs = model.contents.vectors(held) @ model.setting.start_at(values, held).T
+    gap, size = (blocks.column_norms(problem.comm, block) for block in (own - theirs, own))
+    if (gap > 1e-6 * size).any():
+        raise Error(
+            "The model was built from another problem: its inputs or its start differ. Give the "
+            "same inputs= and initial=, or reduce this problem anew."
+        )
+
+
+def validate(
+    model: TransientModel,
     problem: TransientProblem,
     values: Array,
-    times: ArrayLike | None,
-    inputs: Inputs | None,
-    *,
     tol: float,
     seed: int,
-    petsc_options: Options | None,
+    solver: Mapping[str, Any],
+    *,
+    times: ArrayLike | None = None,
+    inputs: Inputs | None = None,
 ) -> ValidationInTime:
-    """Collective."""
-    setting, system, laplace = check_same_start(contents, problem), contents.system, problem.laplace
-    assert contents.basis is not None
+    check_same_start(model, problem)
+    setting, laplace, contents = model.setting, problem.laplace, model.contents
     rest = Contour(problem, setting.duration, setting.max_frequency).rest
     with collective(problem.comm):
         default = trial_times(setting)
@@ -66,7 +82,7 @@ def validate_in_time(
         if inputs is None:
             # A sharp edge rings in a second-order system's modes above the band.
             is_sharp = setting.timing.order == 1
-            signals = trial_signals(contents, values, instants, seed, is_sharp=is_sharp)
+            signals = trial_signals(model, values, instants, seed, is_sharp=is_sharp)
             signals[:, :, :-1] += rest
         else:
             signals = sampled(inputs, problem.input_names, instants)
@@ -80,11 +96,11 @@ def validate_in_time(
     peaks, relative_estimates = np.empty((2, len(values)))
     outputs = np.empty((3, len(problem.outputs), len(values)))
     for index, (value, given) in enumerate(zip(values, signals, strict=True)):
-        run = Run(contents, value[None], instants, given[None], scalar=True, expand=None)
-        full, _ = problem.run(value, instants, given, accuracy, petsc_options)
+        run = Run(model.stationary, setting, value[None], instants, given[None], scalar=True, expand=None)
+        full, _ = problem.run(value, instants, given, accuracy, solver["petsc_options"])
         coefficients, peaks[index] = np.nan_to_num(run.coefficients), 0
         for some, block, points in full.pieces():
-            reduced = contents.basis[:, : system.size] @ coefficients[:, some]
+            reduced = contents.vectors(model.size) @ coefficients[:, some]
             errors[index, some] = np.inf if run.failed else laplace.norms(block - reduced)
             peaks[index] = max(peaks[index], laplace.norms(block, points).max())
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # it is reported

@@ -5,7 +5,7 @@ import numpy as np
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.transient.model.signals import even_times
-from fxprecond.model.contents import Contents
+from fxprecond.transient.model.transient_model import TransientModel
 from fxprecond.model.stacks import squares
 from fxprecond.transient.model.dynamics import Dynamics
 from fxprecond.transient.model.setting import Setting
@@ -20,19 +20,18 @@ def trial_times(setting: Setting) -> Array:
 
 
 def trial_signals(
-    contents: Contents, values: Array, times: Array, seed: int, *, is_sharp: bool
+    model: TransientModel, values: Array, times: Array, seed: int, *, is_sharp: bool
 ) -> Array:
     """``(points, times, channels)``, with the kinds in turn, and smoothed unless ``is_sharp``.
 
     The inputs have different units. The one that moves the solution most has a size of about 1,
     and the others are enlarged to move it as much.
     """
-    system, setting = contents.system, contents.time
-    assert setting is not None
+    system, setting = model.system, model.setting
     random, channels = np.random.default_rng([seed, Stream.VALIDATION]), setting.timing.channels
     signals, top = np.ones((len(values), len(times), channels)), setting.max_frequency
     # A Gaussian filter of this width leaves only the share tol of the highest frequency.
-    width = np.sqrt(-2 * np.log(np.clip(contents.report.tol, 1e-6, 1e-2))) / (2 * np.pi * top)
+    width = np.sqrt(-2 * np.log(np.clip(model.contents.report.tol, 1e-6, 1e-2))) / (2 * np.pi * top)
     for index, (value, own) in enumerate(zip(values, signals, strict=True)):
         dynamics, peaks = Dynamics(system, setting, value), np.ones(channels - 1)
         for j in range(channels - 1):

@@ -1,7 +1,7 @@
 """``from_forms`` with ``time_derivatives=``."""
 
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,17 +15,16 @@ from fxprecond.algebra.collective import collective
 from fxprecond.base.errors import Error
 from fxprecond.forms import arguments
 from fxprecond.forms.assembled import summands
+from fxprecond.forms.build import form_problem
 from fxprecond.forms.splitting.parameter_constants import Symbols
 from fxprecond.forms.unknowns.dofs import Dofs
 from fxprecond.forms.unknowns.form_space import FormSpace
-from fxprecond.problem.problem import Problem
 from fxprecond.transient.forms.initial_fields import initial_terms
 from fxprecond.transient.problem.laplace_variables import InTime, Variables
 from fxprecond.transient.problem.transient_problem import TransientProblem
 
 
 def forms_in_time(
-    stationary: Callable[..., Problem],
     in_time: InTime,
     *,
     a: Any,
@@ -33,7 +32,7 @@ def forms_in_time(
     parameters: Any,
     **options: Any,
 ) -> TransientProblem:
-    """Hand ``stationary`` (which is ``from_forms``) the forms' Laplace transform. Collective."""
+    """Build the Laplace transform as a steady problem, with these ``options``. Collective."""
     operator, spaces = arguments.operator_blocks(a)
     dofs, inputs = Dofs(spaces), in_time.inputs
     with collective(dofs.comm):
@@ -78,7 +77,7 @@ def forms_in_time(
     symbol = np.frompyfunc(lambda entry: variables.inputs.get(entry, entry), 1, 1)
     symbols = {key: np.asarray(symbol(entries)).tolist() for key, entries in named.items()}
     shape = len(spaces), arguments.is_blocked(a)
-    pencil = stationary(
+    pencil = form_problem(
         _as_given(operator, 2, *shape),
         [(1, _as_given(load, 1, *shape)) for load in loads if load] + given.vectors or 0,
         parameters={**parameters, **symbols, s: variables.s},

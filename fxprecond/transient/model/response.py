@@ -7,7 +7,7 @@ import numpy as np
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
-from fxprecond.model.answer import answer
+from fxprecond.steady.model.answering import answer
 from fxprecond.steady.model.equations import ReducedSystem
 from fxprecond.transient.model.dynamics import Dynamics
 from fxprecond.transient.model.setting import Setting

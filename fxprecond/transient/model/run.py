@@ -1,6 +1,5 @@
 """What ``rom.simulate`` returns."""
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,13 +8,14 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import AccuracyWarning, Error, check_count
+from fxprecond.base.errors import Error, check_count, warn
 from fxprecond.base.threads import blas_threads
-from fxprecond.model.contents import Contents
 from fxprecond.model.stacks import relative, squares
 from fxprecond.steady.model.equations import estimate
+from fxprecond.steady.model.steady_model import SteadyModel
 from fxprecond.transient.model.dynamics import Dynamics
 from fxprecond.transient.model.remainder import remainder
+from fxprecond.transient.model.setting import Setting
 from fxprecond.transient.model.trajectory import Trajectory
 
 #: Errors in time are smoother than a spare vector, and move an output by this share as much.
@@ -51,7 +51,8 @@ class Run:
 
     def __init__(
         self,
-        contents: Contents,
+        stationary: SteadyModel,
+        setting: Setting,
         values: Array,
         times: Array,
         signals: Array,
@@ -60,10 +61,9 @@ class Run:
         expand: Callable[[Array, Array], Any] | None,
     ) -> None:
         """``values`` and ``signals`` have a row for each run. ``expand`` makes a full solution."""
-        system, setting = contents.system, contents.time
-        assert setting is not None
-        self.times, self._spread = times, contents.spread
-        self._report = contents.report
+        system = stationary.system
+        self.times, self._spread = times, stationary.spread
+        self._report = stationary.contents.report
         self._system, self._setting, self._values, self._signals = system, setting, values, signals
         self._pick, self._expand = 0 if scalar else slice(None), expand
         self._latest: tuple[int, Dynamics, Trajectory | None] | None = None
@@ -108,13 +108,11 @@ class Run:
     def _warn_if_far_over(self, errors: Array) -> None:
         report, worst = self._report, errors[np.isfinite(errors)].max(initial=0)
         if report.converged and worst > _FAR_OVER * report.tol:
-            warnings.warn(
+            warn(
                 f"This run's estimated error reaches {worst:.2g}, and the tolerance is "
                 f"{report.tol:g}. That covers signals with nothing over max_frequency, and in a "
                 "lightly damped system even a corner rings in the modes above it. Smooth the "
-                "signals, or raise max_frequency.",
-                AccuracyWarning,
-                stacklevel=5,
+                "signals, or raise max_frequency."
             )
 
     @property

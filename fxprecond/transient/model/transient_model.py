@@ -1,15 +1,18 @@
-"""A reduced model in time, as its user sees it."""
+"""The queries of a model in time."""
 
-import warnings
-from typing import TYPE_CHECKING, Any, NoReturn
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import AccuracyWarning, Error, check_count
+from fxprecond.base.errors import Error, check_count
 from fxprecond.base.parameters import Parameters, Points
-from fxprecond.calls.reduced_model import ReducedModel, basis_of
+from fxprecond.model.archive import Archive
+from fxprecond.model.contents import Contents, Entries, warn_of_query
+from fxprecond.steady.model.equations import ReducedSystem
+from fxprecond.steady.model.steady_model import SteadyModel
 from fxprecond.transient.model.dynamics import Dynamics
 from fxprecond.transient.model.response import Response, response, state_space_matrices
 from fxprecond.transient.model.run import Run
@@ -31,53 +34,58 @@ _MOST_ABOVE = 0.15
 _SLACK = 1 + 1e-9
 
 
-class TransientModel(ReducedModel):
-    """What ``reduce`` returns for a problem in time. It serves every signal within its band.
+@dataclass(frozen=True, eq=False)
+class TransientModel:
+    """The ``Model`` of a linear problem in time. ``fx.ReducedModel`` describes the queries."""
 
-    Its queries need only NumPy and SciPy, and do not communicate.
-    """
+    contents: Contents
+    system: ReducedSystem  # stationary, in the Laplace variable
+    spread: Array
+    setting: Setting
+    kind: ClassVar[str] = "transient"
+    usage: ClassVar[str] = (
+        "in time. Use rom.simulate(point, times, inputs) and that run's reconstruct, or "
+        "rom.frequency_response(point, 0) for the inputs' steady effects."
+    )
 
-    is_transient = True
+    def __post_init__(self) -> None:
+        # The modes that waited for a later step are lost, so a resumed run has no point done with.
+        state = replace(self.contents.state, stale=np.empty(0))
+        object.__setattr__(self, "contents", replace(self.contents, state=state))
 
     @property
-    def _setting(self) -> Setting:
-        assert self._contents.time is not None
-        return self._contents.time
+    def stationary(self) -> SteadyModel:
+        return SteadyModel(self.contents, self.system, self.spread, settled=True)
+
+    @property
+    def size(self) -> int:
+        return self.system.size
+
+    @property
+    def vectors(self) -> int:
+        return self.system.vectors
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(self.system.outputs)
 
     @property
     def parameters(self) -> Parameters:
-        return self._setting.parameters
+        return self.setting.parameters
 
     @property
     def input_names(self) -> tuple[str, ...]:
-        return self._setting.timing.inputs
+        return self.setting.timing.inputs
 
     @property
     def duration(self) -> float:
-        """The longest run that the model was trained for."""
-        return self._setting.duration
+        return self.setting.duration
 
     @property
     def max_frequency(self) -> float:
-        """The highest frequency that it was trained for, in cycles for each unit of time."""
-        return self._setting.max_frequency
+        return self.setting.max_frequency
 
     def simulate(self, points: Points, times: ArrayLike, inputs: Inputs | None = None) -> Run:
-        """Outputs and error estimates in time, at one point or many, with no time-step error.
-
-        Args:
-            points: A number or a 1-D array for each parameter's name. Arrays broadcast.
-            times: Increasing times, of which the first is the start. Equal steps are the quickest.
-                A time that is given twice makes a jump.
-            inputs: For each input's name, its samples at the times, a number, or a function of
-                time. It is linear between the times. A row of samples for each point gives each
-                its own signal, and one point may have many rows.
-
-        Warns:
-            AccuracyWarning: If a point is outside the ranges or fails; if the run is longer than
-                ``duration``; or if an input has much of its energy over ``max_frequency``. Its
-                estimates warn as they are computed, if they are far over the tolerance.
-        """
         values, scalar = self.parameters.to_values(points)
         instants = checked_times(times)
         signals = sampled(inputs, self.input_names, instants)
@@ -90,7 +98,8 @@ class TransientModel(ReducedModel):
                 )
             values, scalar = np.broadcast_to(values, (len(signals), values.shape[1])), False
         run = Run(
-            self._contents,
+            self.stationary,
+            self.setting,
             values,
             instants,
             np.broadcast_to(signals, (len(values), *signals.shape[1:])),
@@ -102,7 +111,7 @@ class TransientModel(ReducedModel):
                 "The reduced system is unstable or singular at some points, whose results are NaN. "
                 "run.failed marks them; use problem.simulate there."
             )
-        self._warn(values, "run", messages)
+        warn_of_query(self, values, "run", messages)
         return run
 
     def _misuse(self, times: Array, signals: Array) -> list[str]:
@@ -123,45 +132,17 @@ class TransientModel(ReducedModel):
                     )
         return messages
 
-    def _warn(self, values: Array, result: str, messages: list[str]) -> None:
-        if self.parameters.outside(values).any():
-            messages.append(
-                f"Some points are outside the trained ranges ({self.parameters.exceeded(values)}), "
-                "where the error estimate may be too small."
-                + f" {result}.outside marks them."
-                * bool(result)
-            )
-        for message in (*self.report.doubts, *messages):
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
-
     def _expand(self, coefficients: Array, point: Array) -> Any:
-        basis = basis_of(self._contents)
-        if self._link is None:
-            raise Error("reconstruct needs the problem. Use fx.load(path, problem=problem).")
-        extended = self._contents.system.theta.parameters
-        value = self._link.value_of(extended.to_points(point[None]))
-        return self._link.expand((basis @ coefficients).real, value[0])
+        problem = self.contents.linked()
+        return problem.expand((self.contents.vectors(self.size) @ coefficients).real, point)
 
     def frequency_response(self, points: Points, frequencies: ArrayLike) -> Response:
-        """The transfer function from each input to each linear output, with error estimates.
-
-        Args:
-            points: As for ``simulate``.
-            frequencies: A number or a 1-D array, in cycles for each unit of time.
-
-        Warns:
-            AccuracyWarning: If a point is outside the ranges or fails, or if a frequency is over
-                ``max_frequency``.
-        """
         self._need_inputs()
         values, scalar = self.parameters.to_values(points)
         cycles = real_numbers(frequencies, "The frequencies")
         if cycles.ndim > 1 or not cycles.size or (cycles < 0).any():
             raise Error("The frequencies must be a number or a 1-D array, and not negative.")
-        contents = self._contents
-        found = response(
-            contents.system, self._setting, contents.spread, values, cycles, scalar=scalar
-        )
+        found = response(self.system, self.setting, self.spread, values, cycles, scalar=scalar)
         messages = []
         if cycles.max() > _SLACK * self.max_frequency:
             messages.append(
@@ -173,46 +154,43 @@ class TransientModel(ReducedModel):
                 "The reduced system is singular at some frequencies, as a floating body's is at 0. "
                 "The results there are NaN, and response.failed marks them."
             )
-        self._warn(values, "response", messages)
+        warn_of_query(self, values, "response", messages)
         return found
 
     def state_space(self, point: Points) -> "scipy.signal.StateSpace":
-        """The model at one point, from ``input_names`` to the linear ones of ``output_names``.
-
-        It gives what the inputs add to a run. The rest, which comes from the start and from
-        constant loads, is ``simulate`` with every input at 0.
-        """
         import scipy.signal  # slow to import
 
         self._need_inputs()
         values = self.parameters.to_value(point)
-        dynamics = Dynamics(self._contents.system, self._setting, values[0])
+        dynamics = Dynamics(self.system, self.setting, values[0])
         matrices = state_space_matrices(dynamics)
         is_unstable = not dynamics.is_stable()
-        self._warn(values, "", ["The reduced system is unstable at this point."] * is_unstable)
+        warn_of_query(
+            self, values, "", ["The reduced system is unstable at this point."] * is_unstable
+        )
         return scipy.signal.StateSpace(*matrices)
 
     def _need_inputs(self) -> None:
         if not self.input_names:
             raise Error("This model has no inputs to respond to. Give the problem inputs=.")
 
-    def truncate(self, size: int) -> ReducedModel:
-        check_count("size", size, max(self._setting.start.shape[1], 1))
-        return super().truncate(size)
+    def truncated(self, size: int) -> Self:
+        check_count("size", size, max(self.setting.start.shape[1], 1))
+        return replace(self, system=self.system.truncated(size))
 
-    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
-        """Not for a model in time."""
-        raise Error(
-            "This model is in time. Use rom.simulate(point, times, inputs) and that run's "
-            "reconstruct, or rom.frequency_response(point, 0) for the inputs' steady effects."
-        )
+    def entries(self) -> Entries:
+        header, arrays = self.stationary.entries()
+        return header | {"time": self.setting.header}, arrays | {"start": self.setting.start}
 
-    solve = reconstruct = gradient = weights = _refuse
+    @classmethod
+    def read(cls, header: dict[str, Any], archive: Archive, contents: Contents) -> Self:
+        steady = SteadyModel.read(header, archive, contents)
+        setting = Setting.read(header["time"], archive, steady.system)
+        return cls(contents, steady.system, steady.spread, setting)
 
-    def __repr__(self) -> str:
-        first, parameters, *rest = super().__repr__().split("\n  ")
-        band = f"in time: duration {self.duration:g}, max_frequency {self.max_frequency:g}"
-        inputs = f"inputs: {', '.join(self.input_names) or 'none'}"
-        return "\n  ".join(
-            [first, band, parameters + "none" * (not self.parameters), inputs, *rest]
-        )
+    def describe(self) -> list[str]:
+        return [
+            *self.stationary.describe(),
+            f"in time: duration {self.duration:g}, max_frequency {self.max_frequency:g}",
+            f"inputs: {', '.join(self.input_names) or 'none'}",
+        ]

@@ -9,7 +9,7 @@ import numpy as np
 
 from fxprecond.algebra.collective import check_same, collective
 from fxprecond.base.arrays import Array
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.transient.model.timing import Timing
 from fxprecond.transient.model.trajectory import Trajectory
 
@@ -27,7 +27,7 @@ class FullRun:
     """
 
     times: Array
-    _problem: Problem
+    _problem: AffineProblem
     _timing: Timing
     _value: Array
     _signals: Array

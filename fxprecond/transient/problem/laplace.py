@@ -17,8 +17,8 @@ from fxprecond.algebra.solver import SingularError
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.outputs import Output
-from fxprecond.problem.problem import Problem
 from fxprecond.transient.model.timing import Timing
 from fxprecond.transient.problem.laplace_variables import Variables
 
@@ -27,8 +27,8 @@ _CANCELLED = 1e-12
 
 
 def laplace_problem(
-    pencil: Problem, variables: Variables, field: AffineVector, *, steady: bool
-) -> tuple[Problem, Timing]:
+    pencil: AffineProblem, variables: Variables, field: AffineVector, *, steady: bool
+) -> tuple[AffineProblem, Timing]:
     """The problem for the change since the start, from the initial ``field``. Collective."""
     _check_inputs(pencil, variables)
     _check_real(pencil)
@@ -71,7 +71,9 @@ def laplace_problem(
     return laplace, timing
 
 
-def _load(pencil: Problem, variables: Variables, field: AffineVector) -> tuple[list[str], Array]:
+def _load(
+    pencil: AffineProblem, variables: Variables, field: AffineVector
+) -> tuple[list[str], Array]:
     """The pencil's load, less the operator's image of the initial field.
 
     A start at 293 K then leaves no trace in the equations, if the boundaries are at 293 K too.
@@ -110,7 +112,7 @@ def _are_alike(left: Array, right: Array, *texts: str) -> bool:
     return bool(left[0] and np.allclose(left * right[0], right * left[0], 1e-13, 0) and right[0])
 
 
-def _check_inputs(pencil: Problem, variables: Variables) -> None:
+def _check_inputs(pencil: AffineProblem, variables: Variables) -> None:
     for text in pencil.operator.coefficients.texts:
         if names := variables.inputs_in(text):
             raise Error(
@@ -143,7 +145,7 @@ def _check_inputs(pencil: Problem, variables: Variables) -> None:
                 )
 
 
-def _check_real(pencil: Problem) -> None:
+def _check_real(pencil: AffineProblem) -> None:
     values = pencil.parameters.draw(4, 0, Stream.START)
     data = [blocks.owned_rows(term).data for term in (pencil.product, *pencil.operator.terms)]
     data += [pencil.rhs.terms, *(output.vectors for output in pencil.outputs.values())]
@@ -155,7 +157,7 @@ def _check_real(pencil: Problem) -> None:
         )
 
 
-def _check_mass(pencil: Problem, variables: Variables) -> None:
+def _check_mass(pencil: AffineProblem, variables: Variables) -> None:
     """Galerkin's projection gives no equation for unknowns that only follow the others."""
     operator = pencil.operator
     orders = np.array([variables.order_of(text) for text in operator.coefficients.texts])

@@ -1,7 +1,7 @@
 """``from_matrices`` with ``time_derivatives=``."""
 
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +17,9 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameter
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.layout import Layout, pairs_in
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.matrices import matrix_problem
 from fxprecond.transient.problem.laplace_variables import InTime, Variables
 from fxprecond.transient.problem.transient_problem import TransientProblem
 
@@ -26,14 +27,14 @@ type Terms = list[tuple[str, Any]]
 
 
 def matrices_in_time(
-    stationary: Callable[..., Problem],
     operator: Any,
     rhs: Any,
     parameters: Iterable[Parameter],
     in_time: InTime,
     comm: MPI.Intracomm,
+    **options: Any,
 ) -> TransientProblem:
-    """Hand ``stationary`` (which is ``from_matrices``) the Laplace transform. Collective."""
+    """Build the Laplace transform as a steady problem, with these ``options``. Collective."""
     with collective(comm):
         if not isinstance(in_time.inputs, Mapping | None):
             raise Error("inputs must map each name to its vector, such as {'power': b}.")
@@ -56,11 +57,12 @@ def matrices_in_time(
             load += [(f"({text})*{variables.inputs[name].name}", data) for text, data in terms]
         if not load and not starts:
             raise Error("Nothing drives this problem. Give inputs=, a right-hand side or initial=.")
-    pencil = stationary(
+    pencil = matrix_problem(
         [(variables.times_s(t, d), data) for d, terms in matrices.items() for t, data in terms],
         load or np.zeros(layout.size),
         [*variables.parameters, *variables.inputs.values(), variables.s],
         comm=comm,
+        **options,
     )
     return TransientProblem.of(
         _with_start(pencil, variables, starts), variables, starts, steady=in_time.is_steady
@@ -97,8 +99,8 @@ def _start(field: Any, layout: Layout) -> tuple[list[str], Array]:
 
 
 def _with_start(
-    pencil: Problem, variables: Variables, starts: Mapping[int, tuple[list[str], Array]]
-) -> Problem:
+    pencil: AffineProblem, variables: Variables, starts: Mapping[int, tuple[list[str], Array]]
+) -> AffineProblem:
     """The transform of u'' is s² û − s u(0) − u'(0), and that of the constant channel is 1/s."""
     texts, terms = list(pencil.rhs.coefficients.texts), [pencil.rhs.terms]
     for theta, matrix in zip(

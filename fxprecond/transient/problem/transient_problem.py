@@ -1,9 +1,11 @@
-"""A linear problem in time, as its user sees it."""
+"""A linear problem in time."""
 
-import warnings
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, fields
-from typing import Any, NoReturn, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +16,13 @@ from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.solver import Options, SingularError
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import AccuracyWarning, Error, check_number
+from fxprecond.base.errors import Error, check_number, warn
 from fxprecond.base.expressions import Coefficients
-from fxprecond.base.parameters import Points
+from fxprecond.base.parameters import Parameters, Points
 from fxprecond.base.threads import blas_threads
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.affine_problem import AffineProblem
+from fxprecond.problem.full_problem import Space, value_of
+from fxprecond.problem.outputs import Output
 from fxprecond.transient.model.signals import Inputs, checked_times, real_numbers, sampled
 from fxprecond.transient.model.timing import Timing
 from fxprecond.transient.problem.full_run import FullRun
@@ -28,21 +32,25 @@ from fxprecond.transient.problem.laplace_variables import Variables
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TransientProblem(Problem):
-    """What ``from_forms`` and ``from_matrices`` return when given ``time_derivatives=``."""
+class TransientProblem:
+    """The ``FullProblem`` for ``time_derivatives=``."""
 
-    laplace: Problem  # the stationary problem that is reduced
+    laplace: AffineProblem  # the stationary problem that is reduced
     timing: Timing
     variables: Variables
     pencil: AffineMatrix  # its operator at a real s: a point is (ξ, inputs, s)
     field: AffineVector  # the free unknowns at the start, unless that is steady
     velocities: Array  # the terms of their initial velocity
-    is_transient = True
+    kind: ClassVar[str] = "transient"
+    usage: ClassVar[str] = (
+        "in time, and so has no one solution: use problem.simulate(point, times, inputs). For a "
+        "steady problem, leave out time_derivatives= and inputs=."
+    )
 
     @classmethod
     def of(
         cls,
-        pencil: Problem,
+        pencil: AffineProblem,
         variables: Variables,
         start: dict[int, tuple[list[str], Array]],
         *,
@@ -53,10 +61,7 @@ class TransientProblem(Problem):
         texts, terms = start.get(0, nothing)
         field = AffineVector(Coefficients(texts, variables.parameters), terms.real)
         laplace, timing = laplace_problem(pencil, variables, field, steady=steady)
-        shared = {f.name: getattr(laplace, f.name) for f in fields(Problem) if f.init}
-        shared["parameters"] = variables.parameters
         return cls(
-            **shared,
             laplace=laplace,
             timing=timing,
             variables=variables,
@@ -65,14 +70,43 @@ class TransientProblem(Problem):
             velocities=start.get(1, nothing)[1].real,
         )
 
-    def __post_init__(self) -> None:
-        """``laplace`` has been checked."""
+    @property
+    def comm(self) -> MPI.Intracomm:
+        return self.laplace.comm
+
+    @property
+    def size(self) -> int:
+        return self.laplace.size
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.laplace.dtype
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.variables.parameters
+
+    @property
+    def space(self) -> Space:
+        return self.laplace.space
+
+    @property
+    def outputs(self) -> Mapping[str, Output]:
+        return self.laplace.outputs
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.laplace.notes
+
+    @property
+    def interpolation_error(self) -> float:
+        return self.laplace.interpolation_error
 
     @property
     def input_names(self) -> tuple[str, ...]:
         return self.timing.inputs
 
-    def simulate(  # type: ignore[override]
+    def simulate(
         self,
         point: Points,
         times: ArrayLike,
@@ -81,18 +115,6 @@ class TransientProblem(Problem):
         tol: float = 1e-6,
         petsc_options: Options | None = None,
     ) -> FullRun:
-        """The full solution at one point, converged in time. Collective.
-
-        Args:
-            point: A number for each parameter, inside the ranges or not.
-            times: Increasing times, of which the first is the start.
-            inputs: As for ``rom.simulate``.
-            tol: The error allowed, relative to the solution's greatest change since the start.
-            petsc_options: A solver in place of MUMPS.
-
-        Warns:
-            AccuracyWarning: If ``tol`` was not reached.
-        """
         value = self.value_of(point)[0]
         with collective(self.comm):
             tol = check_number("tol", tol, 1e-12, 1)
@@ -103,27 +125,19 @@ class TransientProblem(Problem):
         check_same(self.comm, "times or signals", np.column_stack([instants, runs[0]]))
         run, change = self.run(value, instants, runs[0], tol, petsc_options)
         if change > tol:
-            warnings.warn(
+            warn(
                 f"The full simulation has converged only to {change:.2g}, not to tol={tol:g}. A "
                 "jump or a sharp corner in a signal can ring in more modes than it keeps: smooth "
-                "the signal, or add damping.",
-                AccuracyWarning,
-                stacklevel=2,
+                "the signal, or add damping."
             )
         if self.interpolation_error and self.parameters.outside(value[None])[0]:
-            warnings.warn(
+            warn(
                 f"The point {self.parameters.describe(value)} is outside the ranges, for which "
-                "alone the non-affine coefficients were interpolated. Widen the ranges.",
-                AccuracyWarning,
-                stacklevel=2,
+                "alone the non-affine coefficients were interpolated. Widen the ranges."
             )
         return run
 
     def evaluate(self, solution: Any, point: Points) -> dict[str, Any]:
-        """The outputs of a solution at one instant. Collective.
-
-        ``point`` also holds the value, at that instant, of any input that an output depends on.
-        """
         with collective(self.comm):
             signals = np.ones(self.timing.channels)
             used = " ".join(t for c in self.laplace.coefficients[2:] for t in c.texts)
@@ -140,15 +154,6 @@ class TransientProblem(Problem):
     def moved(self, point: Points) -> AbstractContextManager[None]:
         [extended] = self.timing.points(self.value_of(point), np.ones(self.timing.channels))
         return self.laplace.moved(self.laplace.parameters.to_points(extended[None]))
-
-    def solve(self, point: Points, *, petsc_options: Options | None = None) -> NoReturn:
-        raise Error(
-            "This problem is in time, so it has no one solution: use problem.simulate(point, "
-            "times, inputs). For a steady problem, leave out time_derivatives= and inputs=."
-        )
-
-    def assemble(self, point: Points) -> NoReturn:
-        self.solve(point)
 
     def __repr__(self) -> str:
         given = len(self.field.coefficients) or self.velocities.shape[1]
@@ -167,9 +172,15 @@ class TransientProblem(Problem):
 
     # The rest serves the library's own layers. All of it is collective.
 
-    @property
-    def stationary(self) -> Problem:
-        return self.laplace
+    def value_of(self, point: Points) -> Array:
+        return value_of(self, point)
+
+    def expand(self, free: Array, value: Array) -> Any:
+        """``value`` is a point of the stationary problem."""
+        return self.laplace.expand(free, value)
+
+    def fingerprint(self) -> Array:
+        return self.laplace.fingerprint()
 
     @property
     def coefficients(self) -> list[Coefficients]:
@@ -222,7 +233,7 @@ class TransientProblem(Problem):
         return Equations(
             [blocks.from_owned_rows(self.comm, matrix) for matrix in matrices],
             laplace.rhs.terms.real @ self.timing.load_weights(laplace.rhs.coefficients(points)),
-            self.product,
+            laplace.product,
         )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar
 
 from mpi4py import MPI
 
@@ -13,49 +13,18 @@ from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix, AffineVector
-from fxprecond.algebra.collective import check_same, collective
+from fxprecond.algebra.collective import collective
 from fxprecond.algebra.pool import FactorPool
-from fxprecond.algebra.random_rows import Stream
+from fxprecond.algebra.random_rows import Stream, random_uniform
 from fxprecond.algebra.solver import Options
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameters, Points
 from fxprecond.base.threads import blas_threads
+from fxprecond.problem.full_problem import Space, value_of
 from fxprecond.problem.levels import Levels
 from fxprecond.problem.outputs import Output
-
-
-class Surplus(NamedTuple):
-    """What a solution's breach of its boundary conditions adds to squared norms and outputs."""
-
-    error: float
-    norm: float
-    outputs: Mapping[str, Any]
-
-
-class Space(Protocol):
-    """How the free unknowns x make up the user's solution ``u = T x + g(ξ)``."""
-
-    @property
-    def numbering(self) -> Array:
-        """For each owned unknown, its place in ``range(n)`` in an order of the space's own.
-
-        Random rows and saved bases follow it, so it should not depend on the partition.
-        """
-
-    @property
-    def free(self) -> Array:
-        """Flags the owned entries of the user's PETSc vectors that are, in order, the unknowns."""
-
-    def expand(self, free: Array, value: Array) -> Any:
-        """The user's solution from the owned unknowns, at one point ``(parameters,)``."""
-
-    def restrict(self, solution: Any) -> Array:
-        """The owned unknowns of a solution in the user's form: the reverse of ``expand``."""
-
-    def surplus(self, solution: Any, free: Array, error: Array, value: Array) -> Surplus:
-        """What its other entries add to the norms of ``T error`` and ``T free + g``, and to y."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,17 +40,8 @@ class Lift:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Problem:
-    """``A(ξ) x = b(ξ)`` on the free unknowns. Make one with ``from_forms`` or ``from_matrices``.
-
-    Attributes:
-        parameters: The parameters; ``parameters.sample(n)`` draws points.
-        comm: The ranks that share the problem.
-        size: The number n of free unknowns.
-        notes: What the builder has to say, such as the terms and error of an interpolation.
-        interpolation_error: The relative change in the solution that comes from interpolating
-            coefficients that are not affine; 0 if there are none.
-    """
+class AffineProblem:
+    """``A(ξ) x = b(ξ)`` on the free unknowns: the steady kind's ``FullProblem``."""
 
     comm: MPI.Intracomm
     parameters: Parameters
@@ -94,7 +54,8 @@ class Problem:
     levels: Levels
     notes: tuple[str, ...] = ()
     interpolation_error: float = 0.0
-    is_transient: ClassVar[bool] = False
+    kind: ClassVar[str] = "steady"
+    usage: ClassVar[str] = "steady. For one in time, give it time_derivatives=."
 
     def __post_init__(self) -> None:
         named: dict[str, Any] = {"norm's matrix": self.product.norm()}
@@ -124,12 +85,6 @@ class Problem:
         return np.result_type(blocks.SCALAR, self.rhs.terms, *tables)
 
     def solve(self, point: Points, *, petsc_options: Options | None = None) -> Any:
-        """The full solution at one point, inside the ranges or not. Collective.
-
-        Returns a ``fem.Function`` for a problem from forms, and a ``PETSc.Vec`` for one from
-        matrices; if it is complex and PETSc is real, a NumPy array of the owned entries.
-        ``petsc_options`` choose a solver in place of the default.
-        """
         value = self.value_of(point)
         with (
             blas_threads(),
@@ -139,27 +94,17 @@ class Problem:
         return self.expand(solution[:, 0], value[0])
 
     def assemble(self, point: Points) -> tuple[PETSc.Mat, PETSc.Vec]:
-        """A new ``A(ξ)`` and ``b(ξ)`` on the free unknowns, for your own solver. Collective."""
         value = self.value_of(point)
         if self.dtype != blocks.SCALAR:
             require_complex("The system to assemble")
         return self.operator.at(value[0]), blocks.as_vector(self.comm, self.rhs.at(value)[:, 0])
 
     def evaluate(self, solution: Any, point: Points) -> dict[str, Any]:
-        """The outputs of a full or reconstructed solution at its point. Collective."""
         free = self.space.restrict(solution)[:, None]
         outputs = self.output_values(free, self.value_of(point))
         return {name: column[0] for name, column in outputs.items()}
 
-    def simulate(self, point: Points, times: Any, inputs: Any = None, **options: Any) -> Any:
-        """For a problem in time: see ``TransientProblem``."""
-        raise Error("This problem is steady. To simulate in time, give it time_derivatives=.")
-
     def moved(self, point: Points) -> AbstractContextManager[None]:
-        """A context in which the mesh has the shape that ``displacement`` gives it. Collective.
-
-        Plot, write or integrate a solution inside it. With no displacement it does nothing.
-        """
         value = self.value_of(point)[0]
         return self.space.moved(value) if hasattr(self.space, "moved") else nullcontext()
 
@@ -176,27 +121,27 @@ class Problem:
     # The rest serves the library's own layers. All of it is collective.
 
     @property
-    def stationary(self) -> "Problem":
-        """The problem that a reduced model is built on: in time, that in the Laplace variable."""
-        return self
-
-    @property
     def coefficients(self) -> list[Coefficients]:
         """Those of the operator, the load, the boundary values, and each output."""
         outputs = [output.coefficients for output in self.outputs.values()]
         outputs += [y.quadratic.coefficients for y in self.outputs.values() if y.quadratic]
         return [self.operator.coefficients, self.rhs.coefficients, self.lift.coefficients, *outputs]
 
-    def values_of(self, points: Points) -> Array:
-        """The values of the user's points, checked to be the same on every rank."""
-        with collective(self.comm):
-            values, _ = self.parameters.to_values(points)
-        check_same(self.comm, "points", values)
-        return values
-
     def value_of(self, point: Points) -> Array:
-        """``values_of`` exactly one point: ``(1, parameters)``."""
-        return self.parameters.to_value(self.parameters.to_points(self.values_of(point)))
+        return value_of(self, point)
+
+    def fingerprint(self) -> Array:
+        left, other, right = random_uniform(self.space.numbering, 3, 0, Stream.FINGERPRINT).T
+        matrices = (self.product, *self.operator.terms)
+        images = np.hstack(
+            [blocks.multiply(matrix, right[:, None]) for matrix in matrices]
+            + [
+                self.rhs.terms,
+                *(output.vectors for output in self.outputs.values()),
+            ]
+        )
+        functionals = blocks.total(self.comm, images.T @ np.column_stack([left, other]))
+        return np.column_stack([functionals, blocks.column_norms(self.comm, images)])
 
     def expand(self, free: Array, value: Array) -> Any:
         """The user's form of a solution."""
@@ -247,19 +192,7 @@ class Problem:
         return {name: y.at(self.comm, block, values, gamma) for name, y in self.outputs.items()}
 
 
-def checked_problem(problem: object, *, may_be_in_time: bool = False) -> Problem:
-    """Refuse anything but a problem."""
-    if not isinstance(problem, Problem):
-        raise Error(
-            "Expected a problem from fx.from_forms or fx.from_matrices; got "
-            f"{type(problem).__name__}."
-        )
-    if problem.is_transient and not may_be_in_time:
-        raise Error("This call is for steady problems, and this problem is in time.")
-    return problem
-
-
-def with_real_outputs(problem: Problem) -> Problem:
+def with_real_outputs(problem: AffineProblem) -> AffineProblem:
     """Mark the quadratic outputs that are real for random solutions of any size. Collective."""
     if not any(y.quadratic for y in problem.outputs.values()):
         return problem

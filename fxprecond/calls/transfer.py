@@ -12,17 +12,17 @@ from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
 from fxprecond.model.archive import Piece, Streamed
-from fxprecond.problem.problem import Problem
+from fxprecond.problem.full_problem import FullProblem
 
 
-def _whole_column(problem: Problem, numbering: Array, owned: Array) -> Array:
+def _whole_column(problem: FullProblem, numbering: Array, owned: Array) -> Array:
     """On rank 0, a column in the space's own order. ``numbering`` is the gathered one."""
     whole = np.empty((len(numbering), 1), owned.dtype)
     whole[numbering, 0] = blocks.gather(problem.comm, owned)
     return whole
 
 
-def stream_out(problem: Problem, block: Array, consume: Callable[[Streamed], None]) -> None:
+def stream_out(problem: FullProblem, block: Array, consume: Callable[[Streamed], None]) -> None:
     """Call ``consume`` on rank 0 with the columns of a block."""
     comm = problem.comm
     numbering = blocks.gather(comm, problem.space.numbering)
@@ -46,7 +46,7 @@ def stream_out(problem: Problem, block: Array, consume: Callable[[Streamed], Non
                 pass
 
 
-def stream_in(problem: Problem, stored: Streamed) -> Array:
+def stream_in(problem: FullProblem, stored: Streamed) -> Array:
     """This rank's rows of a matrix in the space's own order. Only rank 0 takes its pieces."""
     comm, order = problem.comm, np.argsort(problem.space.numbering)
     wanted = comm.gather(problem.space.numbering[order]) or []
@@ -76,7 +76,7 @@ def stream_in(problem: Problem, stored: Streamed) -> Array:
     return block
 
 
-def redistributed(block: Array, source: Problem, target: Problem) -> Array:
+def redistributed(block: Array, source: FullProblem, target: FullProblem) -> Array:
     """A block of ``source``'s rows, as ``target``'s. Their ranks and partitions may differ."""
     numbering = blocks.gather(source.comm, source.space.numbering)
     result = np.empty((len(target.space.numbering), block.shape[1]), block.dtype, order="F")
