@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from fxprecond.algebra import affine
+from fxprecond.algebra.family import rows_at
 from support.finite_differences import Plate
 
 
@@ -10,8 +11,8 @@ from support.finite_differences import Plate
 def test_a_large_operator_is_assembled_without_a_copy_of_its_terms(monkeypatch):
     plate, value = Plate(side=6), np.array([0.3, 0.7, 0.0])
     copied = plate.problem().operator
-    expected, held = copied.rows(value).toarray(), copied.bytes
+    expected, held = rows_at(copied, value).toarray(), copied.bytes
     monkeypatch.setattr(affine, "_MOST_COPIED", 0)
     lean = plate.problem().operator
-    assert lean.rows(value).toarray() == pytest.approx(expected)
+    assert rows_at(lean, value).toarray() == pytest.approx(expected)
     assert lean.bytes < 0.75 * held
