@@ -1,6 +1,7 @@
-"""Programs and files written for version 0.1.0 keep working.
+"""Programs and files written for a release keep working.
 
-The files ``*-0.1.0.*`` were written by that version. Never write them again.
+The files ``*-0.1.0.*`` and ``*-format-2*`` were written by the releases with model files of
+format 1 and 2. Never write them again.
 """
 
 from pathlib import Path

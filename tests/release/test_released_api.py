@@ -1,4 +1,4 @@
-"""The names, signatures and attributes of version 0.1.0. More may be added."""
+"""The names, signatures and attributes of each release. More may be added."""
 
 import inspect
 from pathlib import Path
@@ -9,15 +9,20 @@ import pytest
 import fxprecond as fx
 from support.released import breaks, calls_in, lacking, public
 
-CALLS = calls_in(Path(__file__).with_name("calls-0.1.0.txt"))
+CALLS = {
+    (release, name): signature
+    for release in ("0.1.0", "format-2")
+    for name, signature in calls_in(Path(__file__).with_name(f"calls-{release}.txt")).items()
+}
 NAMES = """AccuracyWarning Answer Error InterpolatedInverse Parameter Periodic Problem ReducedModel
-    Validation from_forms from_matrices from_toml interpolate_inverse load plot reduce validate"""
+    Validation from_forms from_matrices from_toml interpolate_inverse load plot reduce validate
+    At Regions paper"""
 POINT = {"nu": 0.3, "wall": 2.0}
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_a_call_takes_what_it_took(name):
-    assert breaks(CALLS[name], public(name)) == []
+@pytest.mark.parametrize(("release", "name"), CALLS)
+def test_a_call_takes_what_it_took(release, name):
+    assert breaks(CALLS[release, name], public(name)) == []
 
 
 @pytest.mark.parametrize(
@@ -38,7 +43,7 @@ def test_the_comparison_allows_only_additions(today, found):
 
 def test_names():
     assert lacking(fx, NAMES) == [] and set(NAMES.split()) <= set(fx.__all__)
-    assert {name[5:] for name in CALLS if name.startswith("plot.")} <= set(fx.plot.__all__)
+    assert {name[5:] for _, name in CALLS if name.startswith("plot.")} <= set(fx.plot.__all__)
     assert issubclass(fx.Error, Exception) and issubclass(fx.AccuracyWarning, UserWarning)
     assert public("problems.opus.AMBIENT") == 300
 
@@ -56,7 +61,7 @@ def test_the_shipped_problems(name, parameters, outputs):
 
 def test_attributes_of_a_problem(wall):
     assert isinstance(wall, fx.Problem)
-    assert lacking(wall, "size comm parameters notes interpolation_error") == []
+    assert lacking(wall, "size comm dtype parameters notes interpolation_error") == []
     assert list(wall.parameters.names) == [each.name for each in wall.parameters] == list(POINT)
     nu = wall.parameters["nu"]
     assert (nu.name, nu.low, nu.high, nu.scale) == ("nu", 0.05, 1, "log")
@@ -73,6 +78,8 @@ def test_attributes_of_a_model(wall):
     report = rom.report
     assert (report.tol, report.converged, report.reason) == (1e-2, True, "tolerance")
     assert lacking(report, "history snapshots factors check notes doubts") == []
+    assert lacking(report, "output_tol projection choices") == []
+    assert lacking(report.cost, "build full_solve query repaid_after") == []
     for step in (report.history[-1], steps[-1]):
         assert lacking(step, "size factors seconds estimate error checked") == []
     check = "points worst_error under_tol lowest_effectivity highest_effectivity"

@@ -1,4 +1,4 @@
-"""The commands, flags, exit statuses and columns of version 0.1.0. More may be added."""
+"""The commands, flags, exit statuses and columns of the releases. More may be added."""
 
 import json
 from pathlib import Path
@@ -19,6 +19,9 @@ COMMANDS = {
             "--tol": 1e-4,
             "--max-size": 200,
             "--seed": 0,
+            "--output-tol": REPEATED,
+            "--projection": "auto",
+            **dict.fromkeys(["--duration", "--max-frequency"]),
             "--petsc": REPEATED,
             "--basis --no-basis": True,
             **dict.fromkeys(["--size", "--training", "--checks", "--memory", "--ranks-per-factor"]),
@@ -26,15 +29,20 @@ COMMANDS = {
         },
     ),
     "solve": ([True, False], {"--at": REPEATED, "--output -o": None, "--json": FLAG}),
+    "simulate": (
+        [True, True, False],
+        {"--at": REPEATED, "--json": FLAG} | dict.fromkeys(["--steps", "--output -o", "--plot"]),
+    ),
     "validate": (
         [True, True],
         {"--points": "100", "--seed": 0, "--petsc": REPEATED, "--json": FLAG}
-        | dict.fromkeys(["--tol", "--size", "--plot"]),
+        | dict.fromkeys(["--tol", "--size", "--plot", "--signals", "--steps"]),
     ),
     "info": ([True], {"--json": FLAG}),
     "export": (
         [True, True, False],
-        {"--output -o": REQUIRED, "--at": REPEATED, "--size": None, "--full": FLAG},
+        {"--output -o": REQUIRED, "--at": REPEATED, "--full": FLAG}
+        | dict.fromkeys(["--size", "--signals", "--steps"]),
     ),
     "doctor": ([], {"--json": FLAG}),
 }

@@ -3,11 +3,11 @@
 import json
 from pathlib import Path
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import fxprecond as fx
+from support.released import assert_stored_field
 
 STORED = json.loads(Path(__file__).with_name("wall-0.1.0.json").read_text())
 POINTS = STORED["points"]
@@ -39,10 +39,7 @@ def test_it_truncates(model_file):
 @pytest.mark.parallel
 def test_it_reconstructs(model_file, wall):
     u = fx.load(model_file, wall).reconstruct({name: row[1] for name, row in POINTS.items()})
-    x, y, _ = u.function_space.tabulate_dof_coordinates().T
-    places = np.rint(6 * x + 7 * 5 * y).astype(int)  # the stored values go row by row
-    assert_allclose(u.x.array, np.take(STORED["field at the second point"], places), rtol=1e-9)
-    assert_allclose(u.x.array[y < 0.1], POINTS["wall"][1])
+    assert_stored_field(u, STORED["field at the second point"])
 
 
 def test_it_extends(model_file, wall):

@@ -1,8 +1,11 @@
-"""Whether a call of today still takes all that a released program may give it."""
+"""Whether today's calls take all that a released program may give, and answer as they did."""
 
 import inspect
 import pkgutil
 from inspect import Parameter
+
+import numpy as np
+from numpy.testing import assert_allclose
 
 _BY_PLACE = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 _BY_NAME = (Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
@@ -42,3 +45,18 @@ def breaks(released, call):
 def lacking(thing, names):
     """Those of the attributes, given as words, that ``thing`` has not."""
     return [name for name in names.split() if not hasattr(thing, name)]
+
+
+def assert_stored(found, stored):
+    """Numbers, or the entries or attributes that a stored mapping names."""
+    if not isinstance(stored, dict):
+        return assert_allclose(found, stored, rtol=1e-6, atol=1e-9 * np.abs(stored).max())
+    for name, part in stored.items():
+        assert_stored(found[name] if isinstance(found, dict) else getattr(found, name), part)
+    return None
+
+
+def assert_stored_field(u, stored):
+    """A field on the unit square's 6 × 5 cells, stored row by row."""
+    x, y, _ = u.function_space.tabulate_dof_coordinates().T
+    assert_allclose(u.x.array, np.take(stored, np.rint(6 * x + 7 * 5 * y).astype(int)), rtol=1e-9)
