@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 import fxprecond as fx
 from fxprecond.algebra.blocks import owned_rows
 from fxprecond.algebra.random_rows import Stream
-from fxprecond.transient.build.trial_signals import trial_signals
+from fxprecond.transient.offline.trial_signals import trial_signals
 
 CASES = {
     "plume": (transients.plume, 1e-3),

@@ -1,5 +1,6 @@
 """The kinds of model, and the way from a public class to the kind that it holds."""
 
+import importlib
 import inspect
 import pkgutil
 from collections.abc import Callable
@@ -14,8 +15,8 @@ if TYPE_CHECKING:
 #: For each kind, its ``Model`` and the module that is its ``Kind``. They are imported on first
 #: use, so that a saved model answers without PETSc, and without the other kinds' libraries.
 KINDS = {
-    "steady": ("steady.model.steady_model:SteadyModel", "steady.build.steady_kind"),
-    "transient": ("transient.model.transient_model:TransientModel", "transient.build.time_kind"),
+    "steady": ("steady.model.steady_model:SteadyModel", "steady.offline.steady_kind"),
+    "transient": ("transient.model.transient_model:TransientModel", "transient.offline.time_kind"),
 }
 
 
@@ -24,7 +25,7 @@ def model_type(kind: str) -> type[Model]:
 
 
 def kind_named(kind: str) -> "Kind":
-    return pkgutil.resolve_name(f"fxprecond.{KINDS[kind][1]}")
+    return importlib.import_module(f"fxprecond.{KINDS[kind][1]}")
 
 
 def options_for(call: Callable[..., Any], noun: str, usage: str, **options: Any) -> dict[str, Any]:

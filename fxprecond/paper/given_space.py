@@ -35,8 +35,8 @@ from fxprecond.paper.projection import (
 from fxprecond.paper.proximality import Proximality
 from fxprecond.paper.reduced_space import Basis, given_space
 from fxprecond.problem.full_problem import chosen_points
-from fxprecond.steady.build.probes import Probes
-from fxprecond.steady.build.terms import ReducedTerms
+from fxprecond.steady.offline.probes import Probes
+from fxprecond.steady.offline.terms import ReducedTerms
 
 _METHODS = ("preconditioned", "galerkin", "minimal-residual", "best")
 #: Under this δ, the projection's error is the best one to twelve digits.

@@ -13,7 +13,7 @@ from fxprecond.base.errors import Error
 from fxprecond.model.weights import FittedWeights, Weights, pairs
 from fxprecond.paper.pencil import Pencil
 from fxprecond.problem.affine_problem import AffineProblem
-from fxprecond.steady.build.terms import Adjoints
+from fxprecond.steady.offline.terms import Adjoints
 
 #: Points are taken in chunks whose arrays fill about this many bytes.
 _CHUNK_BYTES = 2e7

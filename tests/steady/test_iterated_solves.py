@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 import fxprecond as fx
 from fxprecond.algebra import multigrid, strategy, work
 from fxprecond.algebra.point_inverse import PointInverse
-from fxprecond.steady.build import held_factors
+from fxprecond.steady.offline import held_factors
 from support.finite_differences import each, whole
 
 SIDE = 6

@@ -13,7 +13,7 @@ from fxprecond.steady.model.answering import output_errors, unknown_part
 from fxprecond.steady.model.equations import ReducedSystem, Solved, estimate
 from fxprecond.model.stacks import relative, squares
 from fxprecond.greedy.goal import Goal
-from fxprecond.steady.build.growth import Growth
+from fxprecond.steady.offline.growth import Growth
 
 #: A difference of squares leaves this much noise in a norm.
 _CANCELLATION = 1e-7

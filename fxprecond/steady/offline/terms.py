@@ -11,8 +11,8 @@ from fxprecond.steady.model.equations import ReducedSystem
 from fxprecond.steady.model.quadratics import ReducedQuadratic
 from fxprecond.model.weights import FittedWeights, Weights
 from fxprecond.problem.affine_problem import AffineProblem
-from fxprecond.steady.build.galerkin_terms import GalerkinTerms, magnitudes
-from fxprecond.steady.build.probes import Probes
+from fxprecond.steady.offline.galerkin_terms import GalerkinTerms, magnitudes
+from fxprecond.steady.offline.probes import Probes
 
 #: ``adjoints(indices, block)`` yields ``(j, P_iᴴ block)`` for ``i = indices[j]``, in any order.
 type Adjoints = Callable[[range, Array], Iterable[tuple[int, Array]]]

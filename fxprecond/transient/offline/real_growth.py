@@ -8,9 +8,9 @@ from fxprecond.base.arrays import Array
 from fxprecond.model.stacks import relative, solve_stack, squares
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.basis import orthonormalize
-from fxprecond.steady.build.growth import Growth
-from fxprecond.transient.build.contour import Contour
-from fxprecond.transient.build.real_modes import RealModes
+from fxprecond.steady.offline.growth import Growth
+from fxprecond.transient.offline.contour import Contour
+from fxprecond.transient.offline.real_modes import RealModes
 
 #: This many vectors tell the size of a response well enough for a tolerance.
 _ROUGH_SIZE = 48

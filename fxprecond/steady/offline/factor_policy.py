@@ -9,7 +9,7 @@ from fxprecond.algebra.pivoting import companions, worst
 from fxprecond.base.arrays import Array
 from fxprecond.greedy.estimates import Estimates, Sizes
 from fxprecond.greedy.training import Training
-from fxprecond.steady.build.growth import Growth
+from fxprecond.steady.offline.growth import Growth
 
 #: The factor by which P may put the estimate out, or a projection exceed the best error.
 ALLOWED = 1.2

@@ -11,9 +11,9 @@ from fxprecond.steady.model.equations import ReducedSystem, spare_for
 from fxprecond.model.weights import FittedWeights
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.basis import orthonormalize
-from fxprecond.steady.build.full_solves import FullSolves
-from fxprecond.steady.build.probes import PROBES, Probes
-from fxprecond.steady.build.terms import ReducedTerms
+from fxprecond.steady.offline.full_solves import FullSolves
+from fxprecond.steady.offline.probes import PROBES, Probes
+from fxprecond.steady.offline.terms import ReducedTerms
 from fxprecond.greedy.estimates import Sizes
 
 

@@ -15,13 +15,13 @@ from fxprecond.model.contents import Contents
 from fxprecond.model.stacks import relative
 from fxprecond.transient.model.run import Run
 from fxprecond.transient.problem.transient_problem import TransientProblem
-from fxprecond.transient.build.contour import Contour
+from fxprecond.transient.offline.contour import Contour
 from fxprecond.transient.model.transient_model import TransientModel
 from fxprecond.algebra import blocks
 from fxprecond.algebra.random_rows import Stream
 from collections.abc import Mapping
 from typing import Any
-from fxprecond.transient.build.trial_signals import trial_signals, trial_times
+from fxprecond.transient.offline.trial_signals import trial_signals, trial_times
 from fxprecond.greedy.validation import Validation
 
 #: The full simulations are this much better than the tolerance.

@@ -20,7 +20,7 @@ from fxprecond.steady.model.equations import ReducedSystem
 from fxprecond.model.stacks import relative
 from fxprecond.model.weights import solve_each
 from fxprecond.problem.affine_problem import AffineProblem
-from fxprecond.steady.build.held_factors import HeldFactors, Keeper, SpanKeeper, Weighting
+from fxprecond.steady.offline.held_factors import HeldFactors, Keeper, SpanKeeper, Weighting
 
 #: A snapshot's error, as a share of the model's: of what it has, and of what it may have in the
 #: end. Exact snapshots give no smaller a basis.

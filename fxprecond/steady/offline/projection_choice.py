@@ -11,7 +11,7 @@ from fxprecond.greedy.estimates import Estimates, Sizes
 from fxprecond.greedy.training import CORNER_SLACK, Training, ranking
 from fxprecond.model.stacks import relative
 from fxprecond.problem.affine_problem import AffineProblem
-from fxprecond.steady.build.factor_policy import ALLOWED, PATIENCE, FactorPolicy
+from fxprecond.steady.offline.factor_policy import ALLOWED, PATIENCE, FactorPolicy
 from fxprecond.steady.model.steady_model import SteadyModel
 
 #: Where factors are dear, Galerkin's projection may lose this factor: a few more vectors mend it.

@@ -7,11 +7,11 @@ import numpy as np
 from fxprecond.base.arrays import Array
 from fxprecond.steady.model.equations import ReducedSystem, Solved
 from fxprecond.model.stacks import relative
-from fxprecond.steady.build.error_measure import ErrorMeasure
+from fxprecond.steady.offline.error_measure import ErrorMeasure
 from fxprecond.greedy.estimates import Estimates
 from fxprecond.greedy.goal import Goal
-from fxprecond.steady.build.growth import Growth
-from fxprecond.transient.build.real_growth import RealGrowth
+from fxprecond.steady.offline.growth import Growth
+from fxprecond.transient.offline.real_growth import RealGrowth
 
 
 class ResponseMeasure(ErrorMeasure):
