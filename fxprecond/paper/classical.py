@@ -11,8 +11,8 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
 from fxprecond.model.weights import GivenWeights
 from fxprecond.problem.affine_problem import AffineProblem
-from fxprecond.steady.offline.terms import ReducedTerms
 from fxprecond.steady.model.equations import ReducedSystem
+from fxprecond.steady.offline.terms import ReducedTerms
 
 #: These models have no spare vectors, so their whole estimate rests on the probes.
 PROBES = 48

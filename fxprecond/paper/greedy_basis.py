@@ -30,9 +30,9 @@ from fxprecond.paper.given_model import make_model
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.basis import orthonormalize
 from fxprecond.problem.full_problem import chosen_points
+from fxprecond.steady.model.equations import ReducedSystem
 from fxprecond.steady.offline.probes import Probes
 from fxprecond.steady.offline.terms import ReducedTerms
-from fxprecond.steady.model.equations import ReducedSystem
 
 _METHODS = ("reuse", "preconditioned", "standard")
 

@@ -1,18 +1,17 @@
 """A reduced system's errors against the tolerances, with no full solve."""
 
-from fxprecond.greedy.estimates import Estimates
-from dataclasses import dataclass, fields, replace
-from typing import Self
+from dataclasses import fields, replace
 
 import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import share_out
 from fxprecond.base.arrays import Array
+from fxprecond.greedy.estimates import Estimates
+from fxprecond.greedy.goal import Goal
+from fxprecond.model.stacks import relative, squares
 from fxprecond.steady.model.answering import output_errors, unknown_part
 from fxprecond.steady.model.equations import ReducedSystem, Solved, estimate
-from fxprecond.model.stacks import relative, squares
-from fxprecond.greedy.goal import Goal
 from fxprecond.steady.offline.growth import Growth
 
 #: A difference of squares leaves this much noise in a norm.
@@ -37,10 +36,7 @@ class ErrorMeasure:
         self._limits = np.array([goal.output_tol.get(name, np.inf) for name in problem.outputs])
         self._whole, self._mean, self._varying = system, None, np.inf
         sample = np.vstack(
-            [
-                np.hstack([s.finer, s.gamma])[s.error < np.inf]
-                for s in system.solve(training[:32])
-            ]
+            [np.hstack([s.finer, s.gamma])[s.error < np.inf] for s in system.solve(training[:32])]
         )
         if len(sample) > 1:
             self._mean = sample.mean(axis=0)
@@ -62,7 +58,9 @@ class ErrorMeasure:
             scales = np.minimum(scales, _OFFSET * np.maximum(distances, self._varying))
         return np.maximum(scales, _CANCELLATION * norms)
 
-    def estimate(self, system: ReducedSystem, spread: Array, values: Array, slack: Array) -> Estimates:
+    def estimate(
+        self, system: ReducedSystem, spread: Array, values: Array, slack: Array
+    ) -> Estimates:
 
         def rows(mine: Array) -> Array:
             done, tables = 0, []
@@ -78,7 +76,9 @@ class ErrorMeasure:
         found = Estimates(*table[:, :first].real.T, table[:, first:])  # type: ignore[call-arg]
         return replace(found, limited=found.limited > 0)
 
-    def _table(self, system: ReducedSystem, spread: Array, values: Array, solved: Solved, slack: Array) -> Array:
+    def _table(
+        self, system: ReducedSystem, spread: Array, values: Array, solved: Solved, slack: Array
+    ) -> Array:
         scales, failed = self.scales(values, solved), ~(solved.error < np.inf)
         # P is likely to misjudge the remainder by the factor by which it misjudges the known step.
         known = np.sqrt(squares(solved.step))

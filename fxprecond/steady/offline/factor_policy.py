@@ -61,7 +61,7 @@ class FactorPolicy:
         return misfits
 
     def top_up(self, strictness: float = 1, patience: float = PATIENCE) -> float:
-        """Factorize where P is worst, while that helps. Returns the factor by which it is still out.
+        """Factorize where P is worst, while that helps. Returns the factor by which it stays out.
 
         A few factors may help where one does not, so it tries ``patience`` of them, or half as
         many as there are.

@@ -16,10 +16,10 @@ from fxprecond.algebra.iteration import combine, iterate
 from fxprecond.algebra.point_inverse import RTOL
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.base.arrays import Array
-from fxprecond.steady.model.equations import ReducedSystem
 from fxprecond.model.stacks import relative
 from fxprecond.model.weights import solve_each
 from fxprecond.problem.affine_problem import AffineProblem
+from fxprecond.steady.model.equations import ReducedSystem
 from fxprecond.steady.offline.held_factors import HeldFactors, Keeper, SpanKeeper, Weighting
 
 #: A snapshot's error, as a share of the model's: of what it has, and of what it may have in the
@@ -47,7 +47,9 @@ class FullSolves:
             ``validate``.
     """
 
-    def __init__(self, problem: AffineProblem, pool: FactorPool, keeper: Keeper | None = None) -> None:
+    def __init__(
+        self, problem: AffineProblem, pool: FactorPool, keeper: Keeper | None = None
+    ) -> None:
         self.problem, self.pool = problem, pool
         self._held = HeldFactors(pool, keeper or SpanKeeper(problem, pool))
         self._validates = keeper is None

@@ -4,8 +4,8 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
-from fxprecond.steady.model.equations import Galerkin
 from fxprecond.problem.affine_problem import AffineProblem
+from fxprecond.steady.model.equations import Galerkin
 
 
 def magnitudes(problem: AffineProblem, tests: Array, trials: Array) -> Array:

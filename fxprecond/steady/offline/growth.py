@@ -7,14 +7,14 @@ import numpy as np
 from fxprecond.algebra.norm import Norm
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.base.arrays import Array
-from fxprecond.steady.model.equations import ReducedSystem, spare_for
+from fxprecond.greedy.estimates import Sizes
 from fxprecond.model.weights import FittedWeights
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.basis import orthonormalize
+from fxprecond.steady.model.equations import ReducedSystem, spare_for
 from fxprecond.steady.offline.full_solves import FullSolves
 from fxprecond.steady.offline.probes import PROBES, Probes
 from fxprecond.steady.offline.terms import ReducedTerms
-from fxprecond.greedy.estimates import Sizes
 
 
 class Growth:
@@ -24,7 +24,9 @@ class Growth:
     factor only as it is taken in, so the pool keeps it no longer, unless full solves iterate on it.
     """
 
-    def __init__(self, problem: AffineProblem, pool: FactorPool, seed: int, *, galerkin: bool) -> None:
+    def __init__(
+        self, problem: AffineProblem, pool: FactorPool, seed: int, *, galerkin: bool
+    ) -> None:
         self.problem, self.pool = problem, pool
         self.solves = FullSolves(problem, pool, self)
         #: The points of the basis's vectors, and of the factors.

@@ -10,7 +10,6 @@ from fxprecond.algebra.random_rows import Stream, random_signs
 from fxprecond.base.arrays import Array
 from fxprecond.problem.affine_problem import AffineProblem
 
-
 #: The probes scatter the sketched part of the estimate by 1/√(2 · PROBES): an eighth.
 PROBES = 32
 

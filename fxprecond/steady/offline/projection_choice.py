@@ -11,8 +11,8 @@ from fxprecond.greedy.estimates import Estimates, Sizes
 from fxprecond.greedy.training import CORNER_SLACK, Training, ranking
 from fxprecond.model.stacks import relative
 from fxprecond.problem.affine_problem import AffineProblem
-from fxprecond.steady.offline.factor_policy import ALLOWED, PATIENCE, FactorPolicy
 from fxprecond.steady.model.steady_model import SteadyModel
+from fxprecond.steady.offline.factor_policy import ALLOWED, PATIENCE, FactorPolicy
 
 #: Where factors are dear, Galerkin's projection may lose this factor: a few more vectors mend it.
 _DEAR_LOSS = 4.0
@@ -60,7 +60,9 @@ def reconsidered(policy: FactorPolicy, *, final: bool) -> Choice | None:
     loss = _loss(before, policy.negligible)
     reason = f"its median error is {loss:.3g} times the best in the basis"
     # A penalty on boundary values drowns Galerkin's equations in round-off, and not the others.
-    is_stuck = final and policy.training.goal.tol > 0 and (before.limited & (before.excess > 1)).any()
+    is_stuck = (
+        final and policy.training.goal.tol > 0 and (before.limited & (before.excess > 1)).any()
+    )
     if loss <= (_DEAR_LOSS if growth.solves.iterates else ALLOWED) and not is_stuck:
         return Choice(True, False, reason)
     factors = growth.factors

@@ -7,10 +7,10 @@ import numpy as np
 from fxprecond.algebra import blocks
 from fxprecond.algebra.columns import Columns
 from fxprecond.base.arrays import Array
-from fxprecond.steady.model.equations import ReducedSystem
-from fxprecond.steady.model.quadratics import ReducedQuadratic
 from fxprecond.model.weights import FittedWeights, Weights
 from fxprecond.problem.affine_problem import AffineProblem
+from fxprecond.steady.model.equations import ReducedSystem
+from fxprecond.steady.model.quadratics import ReducedQuadratic
 from fxprecond.steady.offline.galerkin_terms import GalerkinTerms, magnitudes
 from fxprecond.steady.offline.probes import Probes
 

@@ -25,7 +25,13 @@ class RealGrowth(Growth):
     """
 
     def __init__(
-        self, contour: Contour, problem: AffineProblem, pool: FactorPool, seed: int, *, galerkin: bool
+        self,
+        contour: Contour,
+        problem: AffineProblem,
+        pool: FactorPool,
+        seed: int,
+        *,
+        galerkin: bool,
     ) -> None:
         super().__init__(problem, pool, seed, galerkin=galerkin)
         self.contour, self._modes, transient = contour, RealModes(problem), contour.problem
@@ -135,7 +141,9 @@ class RealGrowth(Growth):
         if new := [index for index, key in enumerate(keys) if key not in self._floors]:
             floors = self.contour.floors(points[new], self._rough_sizes)
             self._floors |= dict(zip((keys[index] for index in new), floors.tolist(), strict=True))
-        return np.maximum(self.response_sizes(points, coefficients), [self._floors[key] for key in keys])
+        return np.maximum(
+            self.response_sizes(points, coefficients), [self._floors[key] for key in keys]
+        )
 
     def _rough_sizes(self, points: Array) -> Array:
         system, size = self.system(), self.held + _ROUGH_SIZE

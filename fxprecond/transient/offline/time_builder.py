@@ -81,7 +81,7 @@ class TimeBuilder(SteadyBuilder):
         self, growth: RealGrowth, goal: Goal, domain: ContourDomain, earlier: TransientModel | None
     ) -> None:
         choice = Choice(True, True, "it keeps a definite system stable in time")
-        super().__init__(growth, goal, domain, choice, earlier and earlier.stationary)
+        super().__init__(growth, goal, domain, choice, earlier.stationary if earlier else None)
         self.least_size = max(growth.held, 1)
 
     def measure(self) -> ResponseMeasure:

@@ -1,28 +1,26 @@
 """A model in time beside full simulations."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import check_same, collective
-from fxprecond.algebra.solver import Options
+from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning, Error
-from fxprecond.transient.model.signals import Inputs, checked_times, sampled
-from fxprecond.model.contents import Contents
+from fxprecond.greedy.validation import Validation
 from fxprecond.model.stacks import relative
 from fxprecond.transient.model.run import Run
-from fxprecond.transient.problem.transient_problem import TransientProblem
-from fxprecond.transient.offline.contour import Contour
+from fxprecond.transient.model.signals import Inputs, checked_times, sampled
 from fxprecond.transient.model.transient_model import TransientModel
-from fxprecond.algebra import blocks
-from fxprecond.algebra.random_rows import Stream
-from collections.abc import Mapping
-from typing import Any
+from fxprecond.transient.offline.contour import Contour
 from fxprecond.transient.offline.trial_signals import trial_signals, trial_times
-from fxprecond.greedy.validation import Validation
+from fxprecond.transient.problem.transient_problem import TransientProblem
 
 #: The full simulations are this much better than the tolerance.
 _FINER = 1e-3
@@ -96,7 +94,9 @@ def validate(
     peaks, relative_estimates = np.empty((2, len(values)))
     outputs = np.empty((3, len(problem.outputs), len(values)))
     for index, (value, given) in enumerate(zip(values, signals, strict=True)):
-        run = Run(model.stationary, setting, value[None], instants, given[None], scalar=True, expand=None)
+        run = Run(
+            model.stationary, setting, value[None], instants, given[None], scalar=True, expand=None
+        )
         full, _ = problem.run(value, instants, given, accuracy, solver["petsc_options"])
         coefficients, peaks[index] = np.nan_to_num(run.coefficients), 0
         for some, block, points in full.pieces():
