@@ -82,6 +82,12 @@ def _corner_notes(singular: int) -> list[str]:
     return [f"corners and faces: trained {INSETS[singular]:g} inside, {cause}"] * (singular > 0)
 
 
+def is_unreliable(check: Check | None) -> bool:
+    return check is not None and (
+        check.lowest_effectivity < 1 / DOUBTFUL or check.highest_effectivity > DOUBTFUL
+    )
+
+
 def _doubts(report: Report, problem: FullProblem, factors: int) -> list[str]:
     doubts, check = [], report.check
     if report.reason == "interrupted" and check is None:
@@ -89,8 +95,8 @@ def _doubts(report: Report, problem: FullProblem, factors: int) -> list[str]:
             "This model's run was interrupted, so its error estimate is unchecked and may be too "
             "small. Resume the run, or validate the model."
         )
-    low, high = (check.lowest_effectivity, check.highest_effectivity) if check else (1.0, 1.0)
-    if low < 1 / DOUBTFUL or high > DOUBTFUL:
+    if check and is_unreliable(check):
+        low, high = check.lowest_effectivity, check.highest_effectivity
         doubts.append(
             f"This model's error estimate is unreliable: in its last check it was {low:.2g} to "
             f"{high:.2g} times the true error, with {factors} factorization(s). {MENDS['check']}"

@@ -11,10 +11,11 @@ from fxprecond.greedy.checks import over_round_off
 from fxprecond.greedy.domain import Domain
 from fxprecond.greedy.estimates import Estimates, Sizes
 from fxprecond.greedy.goal import Goal
-from fxprecond.greedy.reporting import DOUBTFUL, MENDS, with_times
+from fxprecond.greedy.reporting import DOUBTFUL, MENDS, is_unreliable, with_times
 from fxprecond.greedy.training import Training
 from fxprecond.greedy.validation import Validation
 from fxprecond.model.contents import Contents, Model
+from fxprecond.model.report import Report
 from fxprecond.steady.model.answering import answer
 from fxprecond.steady.model.equations import ReducedSystem, spare_for
 from fxprecond.steady.model.steady_model import SteadyModel
@@ -161,15 +162,16 @@ class SteadyBuilder:
             projection=projection,
             choices=choices + report.choices,
             cost=growth.agreed(with_times(report.cost, growth.solves.seconds, query, len(points))),
-            doubts=(*report.doubts, *self._doubts(report.reason, heavy)),
+            doubts=(*report.doubts, *self._doubts(report, heavy)),
         )
         basis = growth.basis[:, : system.vectors].copy(order="F")
         contents = replace(contents, report=report, basis=basis)
         return SteadyModel(contents, system, self._spread, self._choice.settled)
 
-    def _doubts(self, reason: str, heavy: int) -> list[str]:
+    def _doubts(self, report: Report, heavy: int) -> list[str]:
         doubts = []
-        if self._misfit > DOUBTFUL and reason != "interrupted":
+        is_news = report.reason != "interrupted" and not is_unreliable(report.check)
+        if self._misfit > DOUBTFUL and is_news:
             doubts.append(
                 "This model's error estimate may be unreliable in parts of the ranges, where its "
                 f"{len(self.factors)} factorization(s) do not approximate the inverse. "
