@@ -71,7 +71,7 @@ _TOKEN = re.compile(
 )
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     """One of ``OPERATIONS`` on the results of earlier steps, or a "parameter" or a "number"."""
 
     name: str
@@ -98,7 +98,7 @@ class Coefficients:
     def __init__(self, texts: Iterable[str], parameters: Parameters) -> None:
         self.texts = tuple(texts)
         self.parameters = parameters
-        places = {Step("parameter", (), name): at for at, name in enumerate(parameters.names)}
+        places = {Operation("parameter", (), name): at for at, name in enumerate(parameters.names)}
         self.results = [_Parser(text, parameters.names, places).parse() for text in self.texts]
         self.steps = list(places)
 
@@ -217,7 +217,7 @@ class _Parser:
     So a parameter may be called ``lambda`` or ``ν``, and no other Python syntax gets through.
     """
 
-    def __init__(self, text: str, names: tuple[str, ...], places: dict[Step, int]) -> None:
+    def __init__(self, text: str, names: tuple[str, ...], places: dict[Operation, int]) -> None:
         if not isinstance(text, str):
             raise Error(f"A coefficient is text, such as '1' or 'c*v'; got {text!r}.")
         self._text = text
@@ -265,9 +265,11 @@ class _Parser:
                 name = self._function(self._words[placeholder], len(operands))
             case _:
                 raise self._refuse("use only numbers, parameters, arithmetic and functions.")
-        return self._place(Step(name, tuple(self._build(each, depth + 1) for each in operands)))
+        return self._place(
+            Operation(name, tuple(self._build(each, depth + 1) for each in operands))
+        )
 
-    def _place(self, step: Step) -> int:
+    def _place(self, step: Operation) -> int:
         return self._places.setdefault(step, len(self._places))
 
     def _function(self, name: str, given: int) -> str:
@@ -278,11 +280,11 @@ class _Parser:
             raise self._refuse(f"{name} takes {wanted} argument(s), and has {given}.")
         return name
 
-    def _leaf(self, word: str) -> Step:
+    def _leaf(self, word: str) -> Operation:
         if word in self._names:
-            return Step("parameter", (), word)
+            return Operation("parameter", (), word)
         if word == "pi":
-            return Step("number", (), repr(math.pi))
+            return Operation("number", (), repr(math.pi))
         if word[0] in ".0123456789":
-            return Step("number", (), word.lower().replace("d", "e"))
+            return Operation("number", (), word.lower().replace("d", "e"))
         raise self._refuse(f"there is no parameter {word!r}. {suggestion(word, self._names)}")

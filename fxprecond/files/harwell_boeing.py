@@ -12,7 +12,7 @@ import scipy.sparse
 from fxprecond.base.arrays import Array
 from fxprecond.files.limits import check_declared
 from fxprecond.files.lines import Lines, opening
-from fxprecond.files.stored import Contents, Source
+from fxprecond.files.stored import FileContents, Source
 from fxprecond.files.symmetry import mirrored
 from fxprecond.files.text import plain_numerals
 
@@ -28,7 +28,7 @@ def recognises(head: bytes) -> bool:
     return any(map(_TYPE.match, [line for line in opening(head).splitlines() if line.strip()][1:5]))
 
 
-def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
+def contents(stream: IO[bytes], head: bytes, source: Source) -> FileContents:
     """The matrix ``A`` and, if there are right-hand sides, ``b``."""
     lines = Lines(stream, head)
     cards = ""
@@ -56,7 +56,7 @@ def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
         readers["b"] = lambda: block
     elif next(lines.data(()), None):
         raise lines.fault("comes after the last entry that the header declares")
-    return Contents("Harwell-Boeing", readers)
+    return FileContents("Harwell-Boeing", readers)
 
 
 def _loads(lines: Lines, formats: list[str], scalar: str, rows: int, words: list[str]) -> Any:

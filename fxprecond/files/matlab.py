@@ -19,7 +19,7 @@ import scipy.sparse
 
 from fxprecond.base.arrays import Array
 from fxprecond.files.limits import check_declared
-from fxprecond.files.stored import Contents, Source
+from fxprecond.files.stored import FileContents, Source
 from fxprecond.files.variables import root_of
 
 
@@ -36,7 +36,7 @@ def recognises(head: bytes) -> bool:
     return False
 
 
-def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
+def contents(stream: IO[bytes], head: bytes, source: Source) -> FileContents:
     """The numeric arrays under the variable that ``source`` names, or else all of them."""
     return _CHILD.ask(str(source.path.resolve()), root_of(source.variable))
 
@@ -48,7 +48,7 @@ class _Child:
         self._process: subprocess.Popen[bytes] | None = None
         self._lock = threading.RLock()
 
-    def ask(self, path: str, root: str | None) -> Contents:
+    def ask(self, path: str, root: str | None) -> FileContents:
         with self._lock:
             if self._process is None:
                 self._process = subprocess.Popen(
@@ -76,7 +76,7 @@ class _Child:
         if reply["fault"]:
             raise ValueError(reply["fault"])
         readers: dict[str, Any] = {name: partial(_array, *parts) for name, parts in found.items()}
-        return Contents("MATLAB", readers, reply["containers"])
+        return FileContents("MATLAB", readers, reply["containers"])
 
     def stop(self) -> None:
         with self._lock:

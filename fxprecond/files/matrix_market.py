@@ -13,7 +13,7 @@ import scipy.sparse
 from fxprecond.base.arrays import Array
 from fxprecond.files.limits import check_declared
 from fxprecond.files.lines import Lines, opening
-from fxprecond.files.stored import Contents, Source
+from fxprecond.files.stored import FileContents, Source
 from fxprecond.files.symmetry import SYMMETRIES, mirrored, stores_both
 
 _COLUMNS = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "complex": 2}
@@ -24,8 +24,8 @@ def recognises(head: bytes) -> bool:
     return "%matrixmarket" in opening(head).lower().replace(" ", "")
 
 
-def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
-    return Contents("Matrix Market", {"1": lambda: _read(Lines(stream, head))})
+def contents(stream: IO[bytes], head: bytes, source: Source) -> FileContents:
+    return FileContents("Matrix Market", {"1": lambda: _read(Lines(stream, head))})
 
 
 def _read(lines: Lines) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from fxprecond.files.limits import MAX_ENTRIES, check_declared
-from fxprecond.files.stored import Contents, Source
+from fxprecond.files.stored import FileContents, Source
 
 _ARRAY, _ARCHIVE = b"\x93NUMPY", b"PK\x03\x04"
 
@@ -17,16 +17,18 @@ def recognises(head: bytes) -> bool:
     return head.startswith((_ARRAY, _ARCHIVE))
 
 
-def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
+def contents(stream: IO[bytes], head: bytes, source: Source) -> FileContents:
     if head.startswith(_ARRAY):
-        return Contents("NumPy", {"1": partial(_array, stream)})
+        return FileContents("NumPy", {"1": partial(_array, stream)})
     archive = zipfile.ZipFile(stream)
     names = archive.namelist()
     if {"format.npy", "shape.npy", "data.npy"} <= set(names):
-        return Contents("SciPy", {"1": partial(_sparse, archive, stream)})
+        return FileContents("SciPy", {"1": partial(_sparse, archive, stream)})
     if not any(name.endswith(".npy") for name in names):
         raise ValueError("it is an archive or a workbook; unpack it, or save it as plain text")
-    return Contents("NumPy", {n.removesuffix(".npy"): partial(_member, archive, n) for n in names})
+    return FileContents(
+        "NumPy", {n.removesuffix(".npy"): partial(_member, archive, n) for n in names}
+    )
 
 
 def _header(stream: IO[bytes]) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ import scipy.sparse
 from fxprecond.base.arrays import Array
 from fxprecond.files.limits import check_declared
 from fxprecond.files.petsc_scalars import SCALARS, decoded, doubt
-from fxprecond.files.stored import Contents, Source
+from fxprecond.files.stored import FileContents, Source
 
 _MATRIX, _VECTOR = 1211216, 1211214
 _DENSE = -1
@@ -33,7 +33,7 @@ def recognises(head: bytes) -> bool:
     return _index_type(head) is not None
 
 
-def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
+def contents(stream: IO[bytes], head: bytes, source: Source) -> FileContents:
     """The objects, named by their places in the file from 1."""
     index = _index_type(head)
     assert index is not None
@@ -42,7 +42,7 @@ def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
     for scalars in [source.scalars] if source.scalars else SCALARS:
         with suppress(EOFError):
             readers, sample = _walk(stream, end, index, scalars)
-            return Contents(
+            return FileContents(
                 "PETSc", readers, doubt=None if source.scalars else doubt(sample, scalars)
             )
     kind = f" of {source.scalars}" if source.scalars else ""

@@ -11,7 +11,7 @@ import numpy as np
 from fxprecond.base.arrays import Array
 from fxprecond.files.limits import MAX_ENTRIES, MAX_ROWS, check_declared
 from fxprecond.files.lines import Lines, opening
-from fxprecond.files.stored import Contents, Listing, Source
+from fxprecond.files.stored import FileContents, Listing, Source
 from fxprecond.files.text import number_in
 
 LAYOUTS = ("table", "entries", "abaqus")
@@ -28,7 +28,7 @@ def recognises(head: bytes) -> bool:
     return not re.search(r"[\0-\x08\x0e-\x19]", opening(head))
 
 
-def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
+def contents(stream: IO[bytes], head: bytes, source: Source) -> FileContents:
     lines = Lines(stream, head)
     remarks: list[str] = []
     rows = _rows(lines, remarks)
@@ -61,7 +61,7 @@ def contents(stream: IO[bytes], head: bytes, source: Source) -> Contents:
         table, layout = table[:, order], layout or "entries"
     found = _interpreted(table, sample, layout, is_load)
     is_nodal = isinstance(found, Listing) and found.nodal
-    return Contents("Abaqus" if is_nodal else "text", {"1": lambda: found})
+    return FileContents("Abaqus" if is_nodal else "text", {"1": lambda: found})
 
 
 def _rows(lines: Lines, remarks: list[str]) -> Iterator[str]:

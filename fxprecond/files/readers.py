@@ -18,7 +18,7 @@ from fxprecond.files import (
     petsc_binary,
     plain_text,
 )
-from fxprecond.files.stored import Contents, Listing, Source
+from fxprecond.files.stored import FileContents, Listing, Source
 from fxprecond.files.text import open_bytes
 from fxprecond.files.variables import root_of, select
 
@@ -40,7 +40,7 @@ def reading(source: Source) -> Iterator[None]:
 
 
 @contextmanager
-def opened(source: Source) -> Iterator[Contents]:
+def opened(source: Source) -> Iterator[FileContents]:
     """What a file holds. Its readers work until the block ends."""
     with open_bytes(source.path) as stream, reading(source):
         head = stream.read(_HEAD)
@@ -61,9 +61,9 @@ class ArrayReader:
     """Reads the arrays of one problem, and each of MATLAB's variables only once."""
 
     def __init__(self) -> None:
-        self._kept: dict[Source, Contents] = {}
+        self._kept: dict[Source, FileContents] = {}
 
-    def __call__(self, source: Source) -> tuple[Any, Contents]:
+    def __call__(self, source: Source) -> tuple[Any, FileContents]:
         """An array of one or two axes, or a ``Listing``; and its file's contents."""
         whole = Source(source.path, root_of(source.variable))
         if whole in self._kept:

@@ -55,7 +55,7 @@ class Doubt:
 
 
 @dataclass(frozen=True, eq=False)
-class Contents:
+class FileContents:
     """A reader for each array or ``Listing`` of a file, by its name in TOML."""
 
     format: str

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from fxprecond.base.errors import Error, suggestion
-from fxprecond.files.stored import Contents, Source
+from fxprecond.files.stored import FileContents, Source
 
 _STEP = re.compile(r"\{[^{}]*\}|\([^()]*\)(?=\.)|[^{(]+|.")
 _SUBSCRIPTS = re.compile(r"(.*)\(([^()]*)\)")
@@ -19,7 +19,7 @@ def root_of(variable: str | None) -> str | None:
     return None if variable is None else re.split(r"[.({\s]", variable)[0]
 
 
-def select(contents: Contents, source: Source) -> Any:
+def select(contents: FileContents, source: Source) -> Any:
     """The array that ``source.variable`` spells. A file or struct stands for its only matrix."""
     variable = source.variable or ""
     if variable in contents.readers:
@@ -31,7 +31,7 @@ def select(contents: Contents, source: Source) -> Any:
     return array if subscripts is None else _part(array, subscripts.split(","))
 
 
-def _only(contents: Contents, source: Source, name: str) -> str:
+def _only(contents: FileContents, source: Source, name: str) -> str:
     inside = (f"{name}.", f"{name}{{", f"{name}(") if name else ("",)
     names = [other for other in contents.readers if other.startswith(inside)]
     if len(names) > 1 and contents.format == "MATLAB":

@@ -18,13 +18,13 @@ from fxprecond.base.errors import check_number
 from fxprecond.base.parameters import Parameter
 from fxprecond.forms import arguments
 from fxprecond.forms.assembled import function_block, summands
-from fxprecond.forms.elimination import System
+from fxprecond.forms.elimination import FormSystem
 from fxprecond.forms.interpolation.accuracy import TIGHTEST, affine_problem
 from fxprecond.forms.motion.displacement import checked_displacement
-from fxprecond.forms.motion.moved_forms import Motion
+from fxprecond.forms.motion.moved_forms import MeshMotion
 from fxprecond.forms.quantities.requested import requests
 from fxprecond.forms.splitting.compiler import Compiler
-from fxprecond.forms.splitting.decomposition import Decomposition
+from fxprecond.forms.splitting.expansion import Expansion
 from fxprecond.forms.splitting.imaginary import holds_unit
 from fxprecond.forms.splitting.parameter_constants import Symbols
 from fxprecond.forms.splitting.regions import Regions
@@ -90,18 +90,18 @@ def form_problem(
     with ExitStack() as cleanup:
         compiler = Compiler(dofs, Splitter(symbols), options, cleanup)
         if displacement is not None:
-            compiler.motion = Motion(displacement, compiler, tol)
+            compiler.motion = MeshMotion(displacement, compiler, tol)
         loaded = [family for found in loads for family in compiler.families(found, "L")]
-        system = System(
+        system = FormSystem(
             dofs=dofs,
             constraints=Constraints(dofs, boundary.fixed, boundary.periodic),
             parameters=symbols.parameters,
             is_blocked=arguments.is_blocked(a),
-            operator=Decomposition(
+            operator=Expansion(
                 "a", compiler.families(operator, "a"), compiler, _MOST_INTERPOLATED_MATRICES
             ),
-            load=Decomposition("L", loaded + compiler.multiples(load.vectors), compiler),
-            boundary=Decomposition("the boundary values", boundary.families(compiler), compiler),
+            load=Expansion("L", loaded + compiler.multiples(load.vectors), compiler),
+            boundary=Expansion("the boundary values", boundary.families(compiler), compiler),
             outputs=[request.compiled(compiler) for request in asked],
             product=compiler.matrix(norm),
             nullspace=null,

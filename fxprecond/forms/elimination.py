@@ -13,10 +13,10 @@ from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameters
 from fxprecond.forms.motion.shape import Shape
-from fxprecond.forms.quantities.functional import Functional, Kind
+from fxprecond.forms.quantities.functional import Functional, Role
 from fxprecond.forms.quantities.requested import Quantity
 from fxprecond.forms.splitting.coefficient_text import ONE, Monomial
-from fxprecond.forms.splitting.decomposition import Affine, Decomposition, add_term
+from fxprecond.forms.splitting.expansion import Affine, Expansion, add_term
 from fxprecond.forms.unknowns import modes
 from fxprecond.forms.unknowns.border import Border
 from fxprecond.forms.unknowns.constraints import Constraints
@@ -30,16 +30,16 @@ from fxprecond.problem.singular import with_nullspace
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class System:
+class FormSystem:
     """``A(ξ) u = b(ξ)`` with ``u = T x + g(ξ)``. Every method is collective."""
 
     dofs: Dofs
     constraints: Constraints
     parameters: Parameters
     is_blocked: bool
-    operator: Decomposition
-    load: Decomposition
-    boundary: Decomposition
+    operator: Expansion
+    load: Expansion
+    boundary: Expansion
     outputs: Sequence[Quantity]
     product: scipy.sparse.csr_array
     nullspace: Array | None = None  # like the next, a block on all dofs
@@ -48,14 +48,14 @@ class System:
     notes: tuple[str, ...] = ()
 
     @property
-    def parts(self) -> list[Decomposition]:
+    def parts(self) -> list[Expansion]:
         outputs = (part for each in self.outputs for part in each.parts.values())
         return [self.operator, self.load, self.boundary, *outputs]
 
     def problem(self) -> AffineProblem:
         """``Tᴴ A T x = Tᴴ (b − A g)``, term by term."""
         boundary = self._nonzero(self.boundary.affine())
-        if any(Kind.CONJUGATED in each.parts for each in self.outputs):
+        if any(Role.CONJUGATED in each.parts for each in self.outputs):
             boundary.setdefault(ONE, np.zeros(self.dofs.owned))  # xᴴ c is then part of zᴴ Q z
         gammas, values = list(boundary), self.constraints.spread(self._block(boundary))
         load, terms, operator = self.load.affine(), self._nonzero(self.operator.affine()), {}
@@ -129,8 +129,8 @@ class System:
 
     def _output(self, functional: Functional, gammas: list[Monomial], values: Array) -> Output:
         """``cᵀ u = (Tᵀ c)ᵀ x + cᵀ g``."""
-        terms = dict(functional[Kind.LINEAR])
-        constants = dict(functional.get(Kind.CONSTANT, {}))
+        terms = dict(functional[Role.LINEAR])
+        constants = dict(functional.get(Role.CONSTANT, {}))
         table = blocks.total(self.dofs.comm, self._block(terms).T @ values)
         for phi, row in zip(terms, table, strict=True):
             for gamma, constant in zip(gammas, row, strict=True):
@@ -148,7 +148,7 @@ class System:
     def _quadratic(
         self, functional: Functional, gammas: list[Monomial], values: Array
     ) -> Quadratic | None:
-        matrices, vectors = (functional.get(k, {}) for k in (Kind.QUADRATIC, Kind.CONJUGATED))
+        matrices, vectors = (functional.get(k, {}) for k in (Role.QUADRATIC, Role.CONJUGATED))
         nothing, terms = scipy.sparse.csr_array(self.product.shape), {}
         for psi in sorted({*matrices, *vectors}):
             rows = matrices.get(psi, nothing)

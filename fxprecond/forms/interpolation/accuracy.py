@@ -12,8 +12,8 @@ from fxprecond.algebra.solver import Options
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning
 from fxprecond.base.threads import blas_threads
-from fxprecond.forms.elimination import System
-from fxprecond.forms.splitting.decomposition import Decomposition
+from fxprecond.forms.elimination import FormSystem
+from fxprecond.forms.splitting.expansion import Expansion
 from fxprecond.forms.unknowns.form_space import FormSpace
 from fxprecond.problem.affine_problem import AffineProblem
 
@@ -25,7 +25,7 @@ _ENOUGH = 59
 _AFFORDABLE = 200_000
 
 
-def affine_problem(system: System, tol: float, options: Options | None) -> AffineProblem:
+def affine_problem(system: FormSystem, tol: float, options: Options | None) -> AffineProblem:
     """Interpolate more finely until the solution, and not just the coefficients, meets ``tol``."""
     target = tol
     while True:
@@ -52,7 +52,7 @@ def affine_problem(system: System, tol: float, options: Options | None) -> Affin
 
 
 def _with_output_bounds(
-    system: System, problem: AffineProblem, known: Array, pool: FactorPool
+    system: FormSystem, problem: AffineProblem, known: Array, pool: FactorPool
 ) -> AffineProblem:
     """Bound each output's change, given ``_changes`` at a few random points."""
     if not problem.outputs:
@@ -68,7 +68,7 @@ def _with_output_bounds(
     return dataclasses.replace(problem, outputs=outputs)
 
 
-def _changes(system: System, problem: AffineProblem, value: Array, pool: FactorPool) -> Array:
+def _changes(system: FormSystem, problem: AffineProblem, value: Array, pool: FactorPool) -> Array:
     """How far the solution and each output are from those of the forms, over the solution's norm.
 
     To first order the difference is a solve with the true residual: one factorization.
@@ -76,7 +76,7 @@ def _changes(system: System, problem: AffineProblem, value: Array, pool: FactorP
     assert isinstance(problem.space, FormSpace)
     dofs, constraints = system.dofs, system.constraints
 
-    def exact(part: Decomposition) -> Array:
+    def exact(part: Expansion) -> Array:
         return sum(part.exact(value), np.zeros(dofs.owned))[:, None]
 
     free = pool.solve(value[None], problem.rhs.at(value[None]), keep=1)
@@ -97,7 +97,7 @@ def _changes(system: System, problem: AffineProblem, value: Array, pool: FactorP
 
 
 def _reported(
-    problem: AffineProblem, system: System, change: float, count: int, tol: float
+    problem: AffineProblem, system: FormSystem, change: float, count: int, tol: float
 ) -> AffineProblem:
     notes = [
         f"in {part.name}, interpolated {each.subject} with {len(each.values)} term(s), "

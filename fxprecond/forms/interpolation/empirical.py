@@ -18,7 +18,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameters
-from fxprecond.forms.interpolation.nonaffine import Factor
+from fxprecond.forms.interpolation.nonaffine import MixedFactor
 from fxprecond.forms.interpolation.sampling import MOST_SAMPLES
 from fxprecond.forms.splitting.coefficient_text import Monomial
 
@@ -60,7 +60,9 @@ class Interpolator:
     A *row* is one sample of one of these parts.
     """
 
-    def __init__(self, parts: Sequence[tuple[Monomial, Factor]], parameters: Parameters) -> None:
+    def __init__(
+        self, parts: Sequence[tuple[Monomial, MixedFactor]], parameters: Parameters
+    ) -> None:
         self._parts = parts
         self._parameters = parameters
         self._monomials = Coefficients([str(monomial) for monomial, _ in parts], parameters)

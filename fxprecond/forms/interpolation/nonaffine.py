@@ -29,7 +29,7 @@ from fxprecond.forms.splitting.scalar_tree import Expr, Holds, Scalars
 _ENTRIES_AT_ONCE = 100_000
 
 
-class Factor:
+class MixedFactor:
     """An expression, sampled in the regions where it counts. Making one is collective.
 
     Attributes:

@@ -20,7 +20,7 @@ from fxprecond.forms.motion.dependence import independent, sampled
 from fxprecond.forms.motion.shape import Shape
 from fxprecond.forms.splitting.coefficient_text import ONE
 from fxprecond.forms.splitting.compiler import Compiler, Family, Selector
-from fxprecond.forms.splitting.decomposition import Decomposition
+from fxprecond.forms.splitting.expansion import Expansion
 from fxprecond.forms.splitting.scalar_tree import Expr
 
 #: Every mode is written out in every coefficient that holds the metric.
@@ -70,7 +70,7 @@ def split_displacement(displacement: Expr, compiler: Compiler, tol: float) -> Sh
     domain = compiler.dofs.spaces[0].mesh
     element = compiler.dofs.spaces[0].ufl_domain().ufl_coordinate_element()
     space = fem.functionspace(domain, element)
-    parts = Decomposition(
+    parts = Expansion(
         "displacement",
         _families(displacement, space, compiler),
         compiler,

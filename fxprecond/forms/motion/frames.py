@@ -94,7 +94,7 @@ def varying_frame(gradient: Array, is_constant: bool) -> Frame:
     return Frame(whole(J), *maps, is_constant)
 
 
-class Piece:
+class AffinePiece:
     """Cells on which ``∇d = Σ_k θ_k gradients[k]`` is the same.
 
     Args:

@@ -20,8 +20,8 @@ from fxprecond.forms.motion import piola
 from fxprecond.forms.motion.dependence import equal_rows, sampled, tidy
 from fxprecond.forms.motion.displacement import check_one_mesh, split_displacement
 from fxprecond.forms.motion.frames import (
+    AffinePiece,
     Frame,
-    Piece,
     entries,
     scaled,
     tensor,
@@ -44,7 +44,7 @@ _FEW_TERMS = 120
 _SAME = 1e-9
 
 
-class Motion(Still):
+class MeshMotion(Still):
     """The motion of the mesh's nodes by a displacement. Every method is collective."""
 
     shape: Shape
@@ -59,14 +59,14 @@ class Motion(Still):
         sizes = abs(table).max(axis=0)[:, None, None]
         rows = gradients.reshape(math.prod(gradients.shape[:2]), *gradients.shape[2:])
         centres = shape.nodes.mean(axis=1)
-        self._pieces: list[Piece] = []
+        self._pieces: list[AffinePiece] = []
         if found := self._affine_pieces(gradients * sizes):
             self._labels, least = found
             cells = np.unique(self._labels, return_index=True)[1]
             check_upright(shape, gradients[cells, 0], centres[cells])
             for each in least.reshape(len(least), *gradients.shape[2:]):
                 numbers = tidy(each / sizes, abs(each) > _SAME / 10)
-                self._pieces.append(Piece(numbers, amplitudes, table))
+                self._pieces.append(AffinePiece(numbers, amplitudes, table))
         else:
             check_upright(shape, rows, np.repeat(centres, gradients.shape[1], axis=0))
         if self._pieces and _are_few(self._pieces):
@@ -189,7 +189,7 @@ class Motion(Still):
         return {pair: np.array(some) for pair, some in kinds.items()}
 
 
-def _are_few(pieces: list[Piece]) -> bool:
+def _are_few(pieces: list[AffinePiece]) -> bool:
     """False if interpolation is far shorter, as for a smooth motion of a coarse, regular mesh."""
     terms = len(set().union(*(piece.terms for piece in pieces)))
     if terms <= _FEW_TERMS:

@@ -13,7 +13,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.forms.splitting.coefficient_text import Monomial
 
 
-class Kind(enum.Enum):
+class Role(enum.Enum):
     """How a term c, or Q, acts on the solution u."""
 
     CONSTANT = "c"
@@ -23,13 +23,13 @@ class Kind(enum.Enum):
 
 
 #: For each kind and coefficient, a number or the owned rows of a vector or matrix.
-type Functional = Mapping[Kind, dict[Monomial, Any]]
+type Functional = Mapping[Role, dict[Monomial, Any]]
 
 
-def term_value(comm: MPI.Intracomm, kind: Kind, term: Any, solution: Array) -> Array:
+def term_value(comm: MPI.Intracomm, kind: Role, term: Any, solution: Array) -> Array:
     """A term's value, or those of its columns, given the owned dofs. Collective."""
-    if kind is Kind.CONSTANT:
+    if kind is Role.CONSTANT:
         return term
-    if kind is Kind.QUADRATIC:
+    if kind is Role.QUADRATIC:
         term = term @ np.concatenate(comm.allgather(solution))
-    return blocks.total(comm, term.T @ (solution if kind is Kind.LINEAR else solution.conj()))
+    return blocks.total(comm, term.T @ (solution if kind is Role.LINEAR else solution.conj()))

@@ -14,14 +14,14 @@ from fxprecond.forms import arguments
 from fxprecond.forms.arguments import Blocks
 from fxprecond.forms.interpolation.quadrature import integral_groups
 from fxprecond.forms.quantities.degrees import Degrees, Unknown, swapped
-from fxprecond.forms.quantities.functional import Kind
+from fxprecond.forms.quantities.functional import Role
 from fxprecond.forms.splitting.imaginary import with_unit
 from fxprecond.forms.splitting.scalar_tree import Expr
 
 
 def parted(
     given: Any, spaces: Sequence[fem.FunctionSpace], name: str, is_complex: bool
-) -> dict[Kind, Blocks]:
+) -> dict[Role, Blocks]:
     """The parts of a form or of its blocks. ``is_complex`` tells whether the solution can be."""
     pieces: list[tuple[tuple[Unknown, ...], ufl.Integral]] = []
     is_strict = False
@@ -45,12 +45,12 @@ def parted(
         )
     # A linear output is the same with or without the conjugate that a load must have.
     is_strict = is_complex and (is_strict or any(len(key) == 2 for key, _ in pieces))
-    found: dict[Kind, dict[tuple[int, ...], list[ufl.Integral]]] = {}
+    found: dict[Role, dict[tuple[int, ...], list[ufl.Integral]]] = {}
     for key, integral in pieces:
-        kind = (Kind.CONSTANT, Kind.LINEAR, Kind.QUADRATIC)[len(key)]
-        if kind is Kind.LINEAR and key[0].is_conjugated and is_strict:
-            kind = Kind.CONJUGATED
-        elif kind is Kind.LINEAR and not key[0].is_conjugated:
+        kind = (Role.CONSTANT, Role.LINEAR, Role.QUADRATIC)[len(key)]
+        if kind is Role.LINEAR and key[0].is_conjugated and is_strict:
+            kind = Role.CONJUGATED
+        elif kind is Role.LINEAR and not key[0].is_conjugated:
             integral = integral.reconstruct(_as_load(integral.integrand()))
         place = tuple(unknown.block for unknown in key)
         found.setdefault(kind, {}).setdefault(place, []).append(integral)

@@ -11,11 +11,11 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.forms.arguments import Blocks
 from fxprecond.forms.assembled import summands
-from fxprecond.forms.quantities.functional import Functional, Kind, term_value
+from fxprecond.forms.quantities.functional import Functional, Role, term_value
 from fxprecond.forms.quantities.integrals import parted
 from fxprecond.forms.quantities.sensors import At, Probe
 from fxprecond.forms.splitting.compiler import Compiler
-from fxprecond.forms.splitting.decomposition import Decomposition
+from fxprecond.forms.splitting.expansion import Expansion
 from fxprecond.forms.splitting.scalar_tree import Expr
 from fxprecond.forms.unknowns.dofs import Dofs
 
@@ -25,7 +25,7 @@ class Quantity:
     """One entry of ``outputs``. With several names, its terms have a column for each."""
 
     names: list[str]
-    parts: Mapping[Kind, Decomposition]
+    parts: Mapping[Role, Expansion]
 
     def functionals(self) -> Iterator[tuple[str, Functional]]:
         """Each output's terms. Collective."""
@@ -49,10 +49,10 @@ class Quantity:
         return sum(values, np.zeros(len(self.names)))
 
 
-def _column(kind: Kind, term: Any, index: int) -> Any:
-    if kind is Kind.CONSTANT:
+def _column(kind: Role, term: Any, index: int) -> Any:
+    if kind is Role.CONSTANT:
         return term[index]
-    if kind is Kind.LINEAR and scipy.sparse.issparse(term):
+    if kind is Role.LINEAR and scipy.sparse.issparse(term):
         return term[:, index : index + 1].toarray().ravel()
     return term
 
@@ -64,7 +64,7 @@ class Request:
         self._name, subject = name, f"The output {name!r}"
         self._probe = Probe(given, dofs.spaces, subject) if isinstance(given, At) else None
         self._vectors: list[tuple[Expr, Array]] = []
-        self._forms: list[dict[Kind, Blocks]] = []
+        self._forms: list[dict[Role, Blocks]] = []
         if self._probe is None:
             found = summands(given, dofs, subject)
             self._vectors = found.vectors
@@ -82,11 +82,11 @@ class Request:
         """Collective."""
         subject = f"the output {self._name!r}"
         families = self._probe.families(compiler) if self._probe else {}
-        families.setdefault(Kind.LINEAR, []).extend(compiler.multiples(self._vectors))
+        families.setdefault(Role.LINEAR, []).extend(compiler.multiples(self._vectors))
         for parts in self._forms:
             for kind, found in parts.items():
                 families.setdefault(kind, []).extend(compiler.families(found, subject))
-        made = {kind: Decomposition(subject, some, compiler) for kind, some in families.items()}
+        made = {kind: Expansion(subject, some, compiler) for kind, some in families.items()}
         return Quantity(self.names, made)
 
 

@@ -19,7 +19,7 @@ from fxprecond.base.errors import Error
 from fxprecond.forms import arguments
 from fxprecond.forms.interpolation.sampling import Region
 from fxprecond.forms.quantities.degrees import Degrees
-from fxprecond.forms.quantities.functional import Kind
+from fxprecond.forms.quantities.functional import Role
 from fxprecond.forms.quantities.locating import Sites, locate
 from fxprecond.forms.splitting.compiler import Compiler, Family, Selector
 from fxprecond.forms.splitting.imaginary import expression_with_unit
@@ -95,14 +95,14 @@ class Probe:
         indices = np.ndindex(*shape, *self._shape)
         self.suffixes = ["".join(f"[{i}]" for i in index) for index in indices]
 
-    def families(self, compiler: Compiler) -> dict[Kind, list[Family]]:
+    def families(self, compiler: Compiler) -> dict[Role, list[Family]]:
         """Its terms, as matrices with a column for each output. Collective."""
         check_same(compiler.dofs.comm, "points in fx.At", self.points)
         sites = locate(self._mesh, self.points, self._name)
-        found: dict[Kind, list[Family]] = {}
+        found: dict[Role, list[Family]] = {}
         for block, part in self.parts.items():
             family = self._family(block, part, sites, compiler)
-            kind = Kind.CONSTANT if block is None else Kind.LINEAR
+            kind = Role.CONSTANT if block is None else Role.LINEAR
             found.setdefault(kind, []).extend([family] if family else [])
         return found
 

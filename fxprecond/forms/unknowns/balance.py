@@ -11,7 +11,7 @@ from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options, SingularError
 from fxprecond.base.arrays import Array
 from fxprecond.base.threads import blas_threads
-from fxprecond.forms.elimination import System
+from fxprecond.forms.elimination import FormSystem
 from fxprecond.forms.unknowns.dofs import Dofs
 from fxprecond.forms.unknowns.form_space import FormSpace
 from fxprecond.forms.unknowns.product import fields_of
@@ -24,7 +24,9 @@ _HIDDEN = 1e-2
 _NOISE = 1e-3
 
 
-def balanced(system: System, problem: AffineProblem, options: Options | None) -> System | None:
+def balanced(
+    system: FormSystem, problem: AffineProblem, options: Options | None
+) -> FormSystem | None:
     """The system with small fields weighted by powers of ten, if it has any. Collective."""
     masks = _masks(system.dofs)
     if masks.shape[1] == 1:
@@ -55,7 +57,7 @@ def _masks(dofs: Dofs) -> Array:
 
 
 def _sizes(
-    system: System, problem: AffineProblem, masks: Array, options: Options | None
+    system: FormSystem, problem: AffineProblem, masks: Array, options: Options | None
 ) -> tuple[Array, Array]:
     """The norms ``(fields, points)`` of a few solutions, and those of their round-off."""
     assert isinstance(problem.space, FormSpace)

@@ -9,7 +9,7 @@ import scipy.sparse
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameters
-from fxprecond.forms.quantities.functional import Functional, Kind, term_value
+from fxprecond.forms.quantities.functional import Functional, Role, term_value
 from fxprecond.forms.unknowns.dofs import Dofs
 
 
@@ -24,11 +24,11 @@ class Border:
         self._comm = dofs.comm
         self._is_bound = np.ones(dofs.owned, bool)
         self._is_bound[free] = False
-        self._product = self._cut(Kind.QUADRATIC, product)
-        self._outputs: dict[str, list[tuple[Kind, Coefficients, list[Any]]]] = {}
+        self._product = self._cut(Role.QUADRATIC, product)
+        self._outputs: dict[str, list[tuple[Role, Coefficients, list[Any]]]] = {}
 
-    def _cut(self, kind: Kind, term: Any) -> Any:
-        if kind is not Kind.QUADRATIC:
+    def _cut(self, kind: Role, term: Any) -> Any:
+        if kind is not Role.QUADRATIC:
             return term[self._is_bound]
         columns = np.concatenate(self._comm.allgather(self._is_bound))
         kept = np.flatnonzero(columns[term.indices] | self._is_bound.repeat(np.diff(term.indptr)))
@@ -43,11 +43,11 @@ class Border:
                 [self._cut(kind, t) for t in terms.values()],
             )
             for kind, terms in functional.items()
-            if kind is not Kind.CONSTANT
+            if kind is not Role.CONSTANT
         ]
 
-    def _change(self, kind: Kind, term: Any, old: Array, new: Array) -> Any:
-        if kind is not Kind.QUADRATIC:
+    def _change(self, kind: Role, term: Any, old: Array, new: Array) -> Any:
+        if kind is not Role.QUADRATIC:
             return term_value(self._comm, kind, term, (new - old)[self._is_bound])
         # ⟨new, Q new⟩ − ⟨old, Q old⟩, written so that a small difference keeps its digits.
         step = new - old
@@ -56,7 +56,7 @@ class Border:
 
     def norm_change(self, old: Array, new: Array) -> float:
         """``‖new‖² − ‖old‖²``."""
-        return float(self._change(Kind.QUADRATIC, self._product, old, new).real)
+        return float(self._change(Role.QUADRATIC, self._product, old, new).real)
 
     def output_changes(self, old: Array, new: Array, value: Array) -> Iterator[tuple[str, Any]]:
         """``y(new) − y(old)`` for each output."""

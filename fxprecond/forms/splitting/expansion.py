@@ -12,7 +12,7 @@ from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
 from fxprecond.forms.interpolation.empirical import Interpolant, Interpolator
-from fxprecond.forms.interpolation.nonaffine import Factor
+from fxprecond.forms.interpolation.nonaffine import MixedFactor
 from fxprecond.forms.interpolation.sampling import Region
 from fxprecond.forms.splitting.coefficient_text import Monomial
 from fxprecond.forms.splitting.compiler import Compiler, Family
@@ -32,7 +32,7 @@ class _Group(NamedTuple):
     outside: Monomial  # the part of their coefficients that holds other parameters
 
 
-class Decomposition:
+class Expansion:
     """A sum of families. Every method is collective.
 
     Args:
@@ -57,7 +57,7 @@ class Decomposition:
                 inside, outside = key.coefficient.apart(others)
                 self._groups.setdefault(_Group(frozenset(names), outside), {})[key] = inside
         self._factors = {
-            factors: Factor(
+            factors: MixedFactor(
                 self._comm,
                 math.prod(factors),
                 list(some),
