@@ -1,5 +1,6 @@
 """Signals, resumed runs, and memory over many calls."""
 
+import os
 import signal
 
 import numpy as np
@@ -10,7 +11,7 @@ from support.finite_differences import Plate
 from support.processes import ROOT
 
 OPTIONS = {"tol": 1e-3, "training": 150, "seed": 2}
-ENV = {"PYTHONPATH": str(ROOT / "tests")}
+ENV = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
 
 SIGNALLED = f"""
 import os, sys
