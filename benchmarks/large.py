@@ -1,9 +1,8 @@
 """Large 3D problems with default settings.
 
-    python benchmarks/large.py [release] [cube] [ranks] [million] [--release 3336757]
+    python benchmarks/large.py [factors] [cube] [ranks] [million]
 
-release  bracket(16) and cube(38), beside an earlier version: a git revision, or a folder that
-         holds its package. About 6 minutes, and 7 GB for the earlier version.
+factors  bracket(16) and cube(38), which are small enough to factorize.
 cube     cube(60), with 205,379 unknowns.
 ranks    bracket(24) on one rank and on two. Run it on an idle machine.
 million  bracket(48) on two ranks, with up to 20 GB, and then five solves by DOLFINx alone.
@@ -13,36 +12,30 @@ Each reduction has a process of its own, to measure its peak memory.
 
 import argparse
 import json
-import os
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
-from io import BytesIO
-from pathlib import Path
 
 from measure import in_new_process, peak_bytes
 
-PARTS = ("release", "cube", "ranks", "million")
+PARTS = ("factors", "cube", "ranks", "million")
 
 
 def reduce_once(name: str, cells: int, tol: float, check: str) -> None:
-    """Print the figures of one reduction as JSON. It uses only what every version has."""
+    """Print the figures of one reduction as JSON."""
     import workloads
 
     import fxprecond as fx
 
     started = time.monotonic()
     forms = getattr(workloads, name)(cells)
-    problem, reduce = workloads.problem(*forms), fx.reduce
+    problem = workloads.problem(*forms)
     wall, cpu = time.monotonic(), time.process_time()
 
     def tell(news: object) -> None:
         if check == "dolfinx" and problem.comm.rank == 0:  # the one run that is long
             print(news, file=sys.stderr, flush=True)
 
-    rom = reduce(problem, tol, progress=tell)
+    rom = fx.reduce(problem, tol, progress=tell)
     figures = {
         "unknowns": problem.size,
         "cpu": problem.comm.allreduce(time.process_time() - cpu),
@@ -114,35 +107,13 @@ def run(name: str, cells: int, tol: float, check: str = "none", ranks: int = 1) 
     return figures
 
 
-def run_release(release: str, *case) -> dict:
-    """``run`` with the package in a folder, or at a revision of this repository."""
-    with tempfile.TemporaryDirectory() as folder:
-        if not Path(release).is_dir():
-            command = ["git", "-C", Path(__file__).parents[1], "archive", release, "fxprecond"]
-            archive = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
-            with tarfile.open(fileobj=BytesIO(archive)) as files:
-                files.extractall(folder, filter="data")
-        before = os.environ.get("PYTHONPATH", "")
-        os.environ["PYTHONPATH"] = release if Path(release).is_dir() else folder
-        try:
-            return run(*case)
-        finally:
-            os.environ["PYTHONPATH"] = before
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description="Reduce large 3D problems.")
     parser.add_argument("parts", nargs="*", choices=PARTS, help="default: all but million")
-    parser.add_argument("--release", default="3336757", help="a git revision, or a folder")
-    arguments = parser.parse_args()
-    parts = arguments.parts or PARTS[:-1]
-    if "release" in parts:
-        for case in (("bracket", 16, 1e-3), ("cube", 38, 1e-2)):
-            old, new = run_release(arguments.release, *case), run(*case, "validate")
-            speed, share = old["cpu"] / new["cpu"], new["bytes"] / old["bytes"]
-            print(
-                f"{speed:.1f} times as quick as {arguments.release}, in {share:.0%} of its memory"
-            )
+    parts = parser.parse_args().parts or PARTS[:-1]
+    if "factors" in parts:
+        run("bracket", 16, 1e-3, "validate")
+        run("cube", 38, 1e-2, "validate")
     if "cube" in parts:
         run("cube", 60, 1e-2, "validate")
     if "ranks" in parts:

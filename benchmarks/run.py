@@ -1,10 +1,18 @@
-"""The benchmarks that need no earlier checkout, one after another. ``make bench`` runs this."""
+"""The benchmarks, one after another. ``make bench`` runs this."""
 
 import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = ("versus_pymor.py", "ranks.py", "krylov.py", "trust.py", "in_time.py")
+SCRIPTS = (
+    "lean.py",
+    "versus_pymor.py",
+    "ranks.py",
+    "krylov.py",
+    "large.py",
+    "trust.py",
+    "in_time.py",
+)
 
 if __name__ == "__main__":
     for script in SCRIPTS:
