@@ -9,7 +9,7 @@ import numpy as np
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count
 from fxprecond.front.point_table import read_columns
-from fxprecond.transient.model.signals import checked_times, disorder
+from fxprecond.model.signals import checked_times, disorder
 
 MAX_STEPS = 10_000_000
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fxprecond as fx
+from fxprecond.model.signals import checked_times, energy_above, sampled
 from fxprecond.transient.model.integrator import integrate
-from fxprecond.transient.model.signals import checked_times, energy_above, sampled
 from support.rods import stepped
 
 RANDOM = np.random.default_rng(0)

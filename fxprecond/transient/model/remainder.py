@@ -8,9 +8,9 @@ import numpy as np
 import scipy.fft
 
 from fxprecond.base.arrays import Array
+from fxprecond.model.signals import even_times, resampled
 from fxprecond.transient.model.dynamics import Dynamics
 from fxprecond.transient.model.integrator import is_even
-from fxprecond.transient.model.signals import even_times, resampled
 from fxprecond.transient.model.trajectory import Trajectory
 
 #: P is fitted at this many frequencies, evenly spaced in their logarithm, and is linear between.

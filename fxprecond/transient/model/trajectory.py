@@ -7,9 +7,9 @@ import numpy as np
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
+from fxprecond.model.signals import real_numbers, resampled
 from fxprecond.transient.model.integrator import Course
 from fxprecond.transient.model.motion import Motion
-from fxprecond.transient.model.signals import real_numbers, resampled
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,19 +11,20 @@ from fxprecond.base.errors import Error, check_count
 from fxprecond.base.parameters import Parameters, Points
 from fxprecond.model.archive import Archive
 from fxprecond.model.contents import Contents, Entries, warn_of_query
-from fxprecond.steady.model.equations import ReducedSystem
-from fxprecond.steady.model.steady_model import SteadyModel
-from fxprecond.transient.model.dynamics import Dynamics
-from fxprecond.transient.model.response import Response, response, state_space_matrices
-from fxprecond.transient.model.run import Run
-from fxprecond.transient.model.setting import Setting
-from fxprecond.transient.model.signals import (
+from fxprecond.model.run import Run
+from fxprecond.model.signals import (
     Inputs,
     checked_times,
     energy_above,
     real_numbers,
     sampled,
 )
+from fxprecond.steady.model.equations import ReducedSystem
+from fxprecond.steady.model.steady_model import SteadyModel
+from fxprecond.transient.model.dynamics import Dynamics
+from fxprecond.transient.model.linear_runs import LinearRuns
+from fxprecond.transient.model.response import Response, response, state_space_matrices
+from fxprecond.transient.model.setting import Setting
 
 if TYPE_CHECKING:
     import scipy.signal
@@ -97,15 +98,9 @@ class TransientModel:
                     "row for all points, or one for each."
                 )
             values, scalar = np.broadcast_to(values, (len(signals), values.shape[1])), False
-        run = Run(
-            self.stationary,
-            self.setting,
-            values,
-            instants,
-            np.broadcast_to(signals, (len(values), *signals.shape[1:])),
-            scalar=scalar,
-            expand=self._expand,
-        )
+        signals = np.broadcast_to(signals, (len(values), *signals.shape[1:]))
+        runs = LinearRuns(self.stationary, self.setting, values, instants, signals, self._expand)
+        run = Run(self, runs, values, instants, scalar=scalar)
         if run.failed.any():
             messages.append(
                 "The reduced system is unstable or singular at some points, whose results are NaN. "

@@ -14,9 +14,10 @@ from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning, Error
 from fxprecond.greedy.validation import Validation
+from fxprecond.model.run import Run
+from fxprecond.model.signals import Inputs, checked_times, sampled
 from fxprecond.model.stacks import relative
-from fxprecond.transient.model.run import Run
-from fxprecond.transient.model.signals import Inputs, checked_times, sampled
+from fxprecond.transient.model.linear_runs import LinearRuns
 from fxprecond.transient.model.transient_model import TransientModel
 from fxprecond.transient.offline.contour import Contour
 from fxprecond.transient.offline.trial_signals import trial_signals, trial_times
@@ -94,9 +95,8 @@ def validate(
     peaks, relative_estimates = np.empty((2, len(values)))
     outputs = np.empty((3, len(problem.outputs), len(values)))
     for index, (value, given) in enumerate(zip(values, signals, strict=True)):
-        run = Run(
-            model.stationary, setting, value[None], instants, given[None], scalar=True, expand=None
-        )
+        runs = LinearRuns(model.stationary, setting, value[None], instants, given[None], None)
+        run = Run(model, runs, value[None], instants, scalar=True)
         full, _ = problem.run(value, instants, given, accuracy, solver["petsc_options"])
         coefficients, peaks[index] = np.nan_to_num(run.coefficients), 0
         for some, block, points in full.pieces():

@@ -4,10 +4,10 @@ import numpy as np
 
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
+from fxprecond.model.signals import even_times
 from fxprecond.model.stacks import squares
 from fxprecond.transient.model.dynamics import Dynamics
 from fxprecond.transient.model.setting import Setting
-from fxprecond.transient.model.signals import even_times
 from fxprecond.transient.model.transient_model import TransientModel
 
 KINDS = ("step", "pulses", "chirp", "noise")

@@ -20,10 +20,10 @@ from fxprecond.base.errors import Error, check_number, warn
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameters, Points
 from fxprecond.base.threads import blas_threads
+from fxprecond.model.signals import Inputs, checked_times, real_numbers, sampled
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.full_problem import Space, value_of
 from fxprecond.problem.outputs import Output
-from fxprecond.transient.model.signals import Inputs, checked_times, real_numbers, sampled
 from fxprecond.transient.model.timing import Timing
 from fxprecond.transient.problem.full_run import FullRun
 from fxprecond.transient.problem.krylov_run import Equations, krylov_run, poles_for

@@ -1,16 +1,16 @@
-"""What ``rom.simulate`` returns."""
+"""The runs of a linear model, and their error estimates."""
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import Error, check_count, warn
+from fxprecond.base.errors import Error
 from fxprecond.base.threads import blas_threads
-from fxprecond.model.stacks import relative, squares
+from fxprecond.model.run import RunErrors
+from fxprecond.model.stacks import squares
 from fxprecond.steady.model.equations import estimate
 from fxprecond.steady.model.steady_model import SteadyModel
 from fxprecond.transient.model.dynamics import Dynamics
@@ -24,30 +24,17 @@ _SPARE_SHARE = 0.5
 _LEAST_LEFT = 0.2
 #: The round-off of a run, as a share of its greatest norm.
 _ROUND_OFF = 1e-13
-#: A run warns if its estimate is this many times what the model was trained to.
-_FAR_OVER = 3
 #: NumPy's and SciPy's, which are both loaded by now.
 _BLAS = ThreadpoolController()
 
 
-class _Errors(NamedTuple):
-    field: Array
-    relative: Array
-    outputs: Array
+class LinearRuns:
+    """The ``Runs`` of a linear model. ``values`` and ``signals`` have a row for each run."""
 
-
-class Run:
-    """A simulation. Results have a last axis of times, and a first one if there are many points.
-
-    The estimates cost a few times as much as the outputs, and are computed when first read.
-
-    Attributes:
-        times: The times.
-        outputs: Each output.
-        outside: Whether the point lies outside the ranges that the model was trained on.
-        failed: Whether the reduced system is unstable or singular there. If so, the results are
-            NaN and the errors infinite.
-    """
+    advice = (
+        "That covers signals with nothing over max_frequency, and in a lightly damped system even "
+        "a corner rings in the modes above it. Smooth the signals, or raise max_frequency."
+    )
 
     def __init__(
         self,
@@ -56,28 +43,21 @@ class Run:
         values: Array,
         times: Array,
         signals: Array,
-        *,
-        scalar: bool,
         expand: Callable[[Array, Array], Any] | None,
     ) -> None:
-        """``values`` and ``signals`` have a row for each run. ``expand`` makes a full solution."""
         system = stationary.system
-        self.times, self._spread = times, stationary.spread
-        self._report = stationary.contents.report
+        self.times, self._spread, self._expand = times, stationary.spread, expand
         self._system, self._setting, self._values, self._signals = system, setting, values, signals
-        self._pick, self._expand = 0 if scalar else slice(None), expand
         self._latest: tuple[int, Dynamics, Trajectory | None] | None = None
-        outputs = np.full((len(values), len(times), len(system.outputs)), np.nan)
-        failed = np.zeros(len(values), bool)
+        self.outputs = np.full((len(values), len(times), len(system.outputs)), np.nan)
+        self.failed = np.zeros(len(values), bool)
         with blas_threads(_BLAS):
             for index, given in enumerate(signals):
                 dynamics, run = self._course(index)
-                failed[index] = run is None
+                self.failed[index] = run is None
                 if run is not None:
-                    outputs[index] = dynamics.outputs(given, dynamics.coefficients(run.positions))
-        self.outputs = self._named(outputs)
-        self.outside: Any = setting.parameters.outside(values)[self._pick]
-        self.failed: Any = failed[self._pick]
+                    coefficients = dynamics.coefficients(run.positions)
+                    self.outputs[index] = dynamics.outputs(given, coefficients)
 
     def _course(self, index: int) -> tuple[Dynamics, Trajectory | None]:
         """Only the latest is kept: those of many points would fill the memory."""
@@ -87,13 +67,9 @@ class Run:
             self._latest = index, dynamics, run
         return self._latest[1:]
 
-    def _named(self, table: Array) -> dict[str, Array]:
-        return dict(zip(self._system.outputs, np.moveaxis(table[self._pick], -1, 0), strict=True))
-
-    @cached_property
-    def _errors(self) -> _Errors:
-        shape = len(self._values), len(self.times)
-        found = _Errors(*(np.full(shape + more, np.inf) for more in ((), (), (len(self.outputs),))))
+    def errors(self) -> RunErrors:
+        shape = self.outputs.shape
+        found = RunErrors(np.full(shape[:2], np.inf), np.ones(shape[0]), np.full(shape, np.inf))
         with blas_threads(_BLAS):
             for index in range(len(self._values)):
                 dynamics, run = self._course(index)
@@ -102,58 +78,23 @@ class Run:
                         found, _errors_of(dynamics, run, self._spread), strict=True
                     ):
                         table[index] = row
-        self._warn_if_far_over(found.relative)
         return found
 
-    def _warn_if_far_over(self, errors: Array) -> None:
-        report, worst = self._report, errors[np.isfinite(errors)].max(initial=0)
-        if report.converged and worst > _FAR_OVER * report.tol:
-            warn(
-                f"This run's estimated error reaches {worst:.2g}, and the tolerance is "
-                f"{report.tol:g}. That covers signals with nothing over max_frequency, and in a "
-                "lightly damped system even a corner rings in the modes above it. Smooth the "
-                "signals, or raise max_frequency."
-            )
-
-    @property
-    def error(self) -> Array:
-        """An estimate of ``‖u(t) − u_r(t)‖_X``."""
-        return self._errors.field[self._pick]
-
-    @property
-    def relative_error(self) -> Array:
-        """The same, divided by the greatest ``‖u_r(t)‖_X`` of the run."""
-        return self._errors.relative[self._pick]
-
-    @property
-    def output_errors(self) -> dict[str, Array]:
-        """An estimate of each output's absolute error."""
-        return self._named(self._errors.outputs)
-
-    @property
     def coefficients(self) -> Array:
-        """The solution in the model's basis: ``(size, times)``, or ``(points, size, times)``."""
         table = np.full((len(self._values), self._system.size, len(self.times)), np.nan)
         for index in range(len(table)):
             dynamics, run = self._course(index)
             if run is not None:
                 table[index] = dynamics.coefficients(run.positions).T
-        return table[self._pick]
+        return table
 
-    def reconstruct(self, time: float, index: int | None = None) -> Any:
-        """The reduced solution at any time of the run, as ``problem.simulate`` has it. Collective.
+    def derivatives(self, order: int) -> dict[str, Array]:
+        raise Error("This model gives no derivatives. Use np.gradient on its outputs.")
 
-        Args:
-            time: One of the run's times, or a time between them.
-            index: Which of the points, if there are many.
-        """
+    def solution(self, index: int, time: float) -> Any:
         if self._expand is None:
             raise Error("reconstruct needs the problem. Use fx.load(path, problem=problem).")
-        count = len(self._values)
-        chosen = 0 if index is None and count == 1 else index
-        if chosen is None or check_count("index", chosen, 0) >= count:
-            raise Error(f"This run has {count} point(s). Give index=, from 0 to {count - 1}.")
-        dynamics, run = self._course(chosen)
+        dynamics, run = self._course(index)
         if run is None:
             raise Error("The reduced system failed at this point. Use problem.simulate there.")
         position, signals = run.at(time)
@@ -163,18 +104,8 @@ class Run:
         # For process pools: a copy leaves the problem behind.
         return self.__dict__ | {"_expand": None, "_latest": None}
 
-    def __repr__(self) -> str:
-        parts = [f"{len(self._values):,} points"] * (self._pick != 0)
-        parts += [f"{len(self.times):,} times from {self.times[0]:g} to {self.times[-1]:g}"]
-        parts += [f"outputs {list(self.outputs)}"]
-        if len(self._values) == 1 or "_errors" in self.__dict__:
-            parts += [f"worst relative error {self.relative_error.max(initial=0):.2g}"]
-        flags = {"outside the ranges": np.sum(self.outside), "failed": np.sum(self.failed)}
-        parts += [f"{count:,} {flag}" for flag, count in flags.items() if count]
-        return f"Run({', '.join(parts)})"
 
-
-def _errors_of(dynamics: Dynamics, run: Trajectory, spread: Array) -> _Errors:
+def _errors_of(dynamics: Dynamics, run: Trajectory, spread: Array) -> tuple[Array, float, Array]:
     """``‖(u_R − u_r) + P (b − A u_R)‖`` at each instant, with u_R the run on all vectors."""
     system, signals = dynamics.system, run.signals
     finer = (system.spare and dynamics.run(system.vectors, run.times, signals)) or run
@@ -204,4 +135,4 @@ def _errors_of(dynamics: Dynamics, run: Trajectory, spread: Array) -> _Errors:
     bands = abs(changes) + abs(corrections) + unknown[:, None] * spread * sensitivities
     bands += system.interpolation * norms[:, None] + _ROUND_OFF * abs(outputs).max(axis=0)
     bands += dynamics.cancelled(signals, coefficients)
-    return _Errors(error, relative(error, np.full(len(error), norms.max())), bands)
+    return error, norms.max(), bands
