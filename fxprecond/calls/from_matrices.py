@@ -29,6 +29,8 @@ def from_matrices(
 
     NumPy and SciPy data are given whole on every rank. PETSc data may be distributed over
     ``comm``, all in the same way. Vectors are rows or columns, dense or sparse. All is copied.
+    An unknown that a penalty fixes, such as 1e36 on the diagonal, is eliminated as a boundary
+    value is. Solutions still have every entry.
 
     Args:
         operator: Pairs of a coefficient and a matrix, such as ``[("1", A0), ("c*v", A1)]``.
@@ -64,7 +66,8 @@ def from_matrices(
 
         in_time = InTime(time_derivatives, inputs, initial, nullspace)
         return Problem(matrices_in_time(operator, rhs, parameters, in_time, **options))
-    return Problem(matrix_problem(operator, rhs, parameters, nullspace=nullspace, **options))
+    options |= {"nullspace": nullspace, "eliminate": True}
+    return Problem(matrix_problem(operator, rhs, parameters, **options))
 
 
 def from_toml(path: str | os.PathLike[str], *, comm: MPI.Intracomm | None = None) -> Problem:

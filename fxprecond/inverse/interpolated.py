@@ -90,7 +90,7 @@ class InterpolatedInverse:
         Give the SciPy matrix as ``operator`` if it has no Dirichlet rows, or not unit ones.
         """
         value = self.span.problem.value_of(point)
-        return as_linear_operator(self._preconditioner(value, nonzeros), operator)
+        return as_linear_operator(self._preconditioner(value, nonzeros), value[0], operator)
 
     def solve(
         self,

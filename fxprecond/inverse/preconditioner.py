@@ -15,7 +15,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning, Error
 from fxprecond.inverse.span import Span
 from fxprecond.problem.affine_problem import AffineProblem
-from fxprecond.problem.matrices import VectorSpace
+from fxprecond.problem.vector_space import PenaltySpace, VectorSpace
 
 
 @dataclass(eq=False)
@@ -127,7 +127,7 @@ def as_pc(action: Preconditioner, value: Array, operator: PETSc.Mat | None) -> P
 
 
 def _whole_matrix(problem: AffineProblem, value: Array) -> PETSc.Mat:
-    """``A(ξ)`` with a unit row and column for each constrained degree of freedom."""
+    """``A(ξ)`` with only a diagonal entry for each constrained degree of freedom."""
     comm, free = problem.comm, problem.space.free
     counts = comm.allgather(len(free))
     if sum(counts) == problem.size:
@@ -136,13 +136,19 @@ def _whole_matrix(problem: AffineProblem, value: Array) -> PETSc.Mat:
     matrix = problem.operator.at(value)
     selection = blocks.from_owned_rows(comm, identity[free], len(free))
     spread = matrix.ptap(selection)
-    rows = blocks.owned_rows(spread) + identity.multiply(~free[:, None])
+    rows = blocks.owned_rows(spread) + identity.multiply(_fixed_diagonal(problem, value)[:, None])
     for held in (spread, selection, matrix):
         held.destroy()
     return blocks.from_owned_rows(comm, rows.tocsr())
 
 
-def as_linear_operator(action: Preconditioner, operator: Any) -> LinearOperator:
+def _fixed_diagonal(problem: AffineProblem, value: Array) -> Array:
+    """What the user's own matrix has on the constrained rows: a penalty, or else 1."""
+    space = problem.space
+    return space.diagonal.at(value[None])[:, 0] if isinstance(space, PenaltySpace) else ~space.free
+
+
+def as_linear_operator(action: Preconditioner, value: Array, operator: Any) -> LinearOperator:
     """A SciPy operator on whole vectors, which every rank must give alike."""
     problem = action.span.problem
     if not (operator is None or scipy.sparse.issparse(operator) or type(operator) is np.ndarray):
@@ -153,8 +159,10 @@ def as_linear_operator(action: Preconditioner, operator: Any) -> LinearOperator:
     )
     mine = slice(sum(counts[: problem.comm.rank]), sum(counts[: problem.comm.rank + 1]))
     if is_whole:
-        diagonal = np.ones(sum(counts)) if operator is None else operator.diagonal()
-        action.diagonal = diagonal[mine].astype(np.result_type(diagonal, float))
+        diagonal = (
+            _fixed_diagonal(problem, value) if operator is None else operator.diagonal()[mine]
+        )
+        action.diagonal = diagonal.astype(np.result_type(diagonal, float))
 
     def forward(vectors: Array, adjoint: bool = False) -> Array:
         if np.iscomplexobj(vectors) and problem.dtype.kind != "c":

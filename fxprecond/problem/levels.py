@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
@@ -35,3 +36,10 @@ def orthonormalizer(comm: MPI.Intracomm, block: Array, images: Array, diagonal: 
     squares, directions = comm.bcast(np.linalg.eigh(np.nan_to_num(gram, posinf=0, neginf=0)))
     kept = squares > _NO_NORM
     return directions[:, kept] / np.sqrt(squares[kept]) / sizes[:, None]
+
+
+def constant_duals(product: PETSc.Mat) -> Array:
+    """``R K`` for a space that has one field. Collective."""
+    ones = np.ones((product.local_size[0], 1))
+    images = blocks.multiply(product, ones)
+    return images @ orthonormalizer(product.comm.tompi4py(), ones, images, blocks.diagonal(product))

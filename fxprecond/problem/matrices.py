@@ -1,7 +1,7 @@
 """A problem from matrices that were assembled elsewhere."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -19,39 +19,12 @@ from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameter, Parameters
 from fxprecond.problem.affine_problem import AffineProblem, no_lift, with_real_outputs
 from fxprecond.problem.communicators import lasting
-from fxprecond.problem.full_problem import Surplus
 from fxprecond.problem.layout import Layout, nodes_of, pairs_in
-from fxprecond.problem.levels import Levels, orthonormalizer
+from fxprecond.problem.levels import Levels, constant_duals
 from fxprecond.problem.outputs import Output, Quadratic, QuadraticTerm
+from fxprecond.problem.penalties import without_penalties
 from fxprecond.problem.singular import listed_vectors, with_nullspace
-
-
-@dataclass(frozen=True, eq=False)
-class VectorSpace:
-    """Every unknown is free, and a solution is a ``PETSc.Vec`` if one can hold it."""
-
-    comm: MPI.Intracomm
-    numbering: Array
-
-    @property
-    def free(self) -> Array:
-        return np.ones(len(self.numbering), bool)
-
-    def expand(self, free: Array, value: Array) -> PETSc.Vec | Array:
-        return free.copy() if blocks.is_foreign(free) else blocks.as_vector(self.comm, free)
-
-    def restrict(self, solution: Any) -> Array:
-        owned = solution.array_r if isinstance(solution, PETSc.Vec) else solution
-        with collective(self.comm):
-            if not isinstance(owned, np.ndarray) or owned.shape != self.numbering.shape:
-                raise Error(
-                    "The solution must be a PETSc.Vec like the one problem.solve returns, or a "
-                    "NumPy array of its owned entries."
-                )
-        return owned.astype(np.result_type(owned, blocks.SCALAR))
-
-    def surplus(self, solution: Any, free: Array, error: Array, value: Array) -> Surplus:
-        return Surplus(0, 0, {})
+from fxprecond.problem.vector_space import VectorSpace
 
 
 def comm_for(operator: Any, comm: MPI.Intracomm | None) -> MPI.Intracomm:
@@ -76,8 +49,9 @@ def matrix_problem(
     outputs: Mapping[str, Any] | None = None,
     nullspace: Any = None,
     near_nullspace: Any = None,
+    eliminate: bool = False,
 ) -> AffineProblem:
-    """``fx.from_matrices`` for a steady problem. Collective."""
+    """``fx.from_matrices`` for a steady problem. ``eliminate`` is for penalty rows. Collective."""
     first = _first_petsc(operator)
     with collective(comm):
         space = Parameters(parameters)
@@ -114,8 +88,8 @@ def matrix_problem(
             functionals[name], quadratic=Quadratic(psi, tuple(terms), False)
         )
     numbering, size = np.arange(layout.start, layout.stop), _block_size(comm, layout, first, near)
-    ones, images = np.ones((norm_rows.shape[0], 1)), norm_rows.sum(axis=1)[:, None]
-    levels = images @ orthonormalizer(comm, ones, images, norm_rows.diagonal(layout.start))
+    norm = blocks.from_owned_rows(comm, norm_rows)
+    levels = constant_duals(norm)
     problem = AffineProblem(
         comm=comm,
         parameters=space,
@@ -127,13 +101,14 @@ def matrix_problem(
             block_size=size,
         ),
         rhs=load,
-        product=blocks.from_owned_rows(comm, norm_rows),
+        product=norm,
         outputs=functionals,
         space=VectorSpace(comm, numbering),
         lift=no_lift(space, layout.stop - layout.start),
         levels=Levels(levels, blocks.zeros(0, levels.shape[1])),
     )
-    return with_nullspace(with_real_outputs(problem), null)
+    problem = with_real_outputs(without_penalties(problem) if eliminate else problem)
+    return with_nullspace(problem, None if null is None else null[problem.space.free])
 
 
 def _real_pairs(given: Any) -> list[tuple[str, Any]]:

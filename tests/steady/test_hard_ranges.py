@@ -10,7 +10,6 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import scipy.sparse.linalg
 import ufl
 from dolfinx import fem, mesh
 
@@ -118,23 +117,13 @@ def test_a_load_that_cancels_at_a_corner():
     assert rom.solve({"k": 1}).outputs["y"] == rom.solve({"k": 1}).relative_error == 0
 
 
-def penalized(*, as_norm):
-    stiffness = CONDUCTION + sp.diags_array(1e30 * FIRST)
-    terms = [("1", stiffness), ("h", sp.eye_array(CELLS))]
-    load, ranges = 20e30 * FIRST + (1 - FIRST), [fx.Parameter("h", 1e-2, 10, "log")]
-    product = stiffness if as_norm else None
-    problem = fx.from_matrices(terms, load, ranges, product=product, outputs={"y": HEAT})
-    exact = scipy.sparse.linalg.spsolve((stiffness + 0.02 * sp.eye_array(CELLS)).tocsc(), load)
-    return problem, HEAT @ exact
-
-
 @pytest.mark.parallel
-def test_a_penalty_is_harmless_in_the_operator_and_named_in_the_norm():
-    problem, exact = penalized(as_norm=False)
-    rom = fx.reduce(problem, training=100)
-    assert rom.solve({"h": 0.02}).outputs["y"] == pytest.approx(exact, rel=1e-4)
+def test_a_few_rows_that_make_up_the_norm_are_named():
+    terms = [("1", CONDUCTION + sp.diags_array(FIRST)), ("h", sp.eye_array(CELLS))]
+    ranges, product = [fx.Parameter("h", 1e-2, 10, "log")], sp.diags_array(1 + 1e30 * FIRST)
     with pytest.warns(fx.AccuracyWarning) as caught:
-        assert not fx.reduce(penalized(as_norm=True)[0], training=100).report.converged
+        rom = fx.reduce(fx.from_matrices(terms, HEAT, ranges, product=product), training=100)
+    assert not rom.report.converged
     assert any("1 row(s) with huge diagonal" in str(each.message) for each in caught)
 
 

@@ -55,7 +55,7 @@ def export(
     """
 
     def work(comm: Any) -> Status:
-        from fxprecond.problem.matrices import VectorSpace
+        from fxprecond.problem.vector_space import VectorSpace
 
         check_choice("the suffix of --output", output.suffix, (".pvd", ".mtx"))
         on_first_rank(comm, lambda: output.parent.mkdir(parents=True, exist_ok=True))
