@@ -2,6 +2,7 @@
 
 import os
 import re
+import resource
 from contextlib import suppress
 from pathlib import Path
 
@@ -49,10 +50,25 @@ def _node_memory() -> int:
     return min(limits)
 
 
+def _process_room() -> float:
+    """The bytes that ``ulimit -v`` and ``ulimit -d`` leave this process.
+
+    Libraries map much that they never touch, so what is mapped already is taken off.
+    """
+    room, pages = float("inf"), [0] * 6
+    with suppress(OSError):
+        pages = [int(count) for count in Path("/proc/self/statm").read_text().split()]
+    for kind, used in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            room = min(room, max(limit - used * os.sysconf("SC_PAGE_SIZE"), 1))
+    return room
+
+
 def memory_budget(comm: MPI.Intracomm, memory: float | str | None) -> float:
     """Bytes for factorizations, over all ranks: the user's figure, or half of the memory."""
     if memory is None:
-        return comm.size * comm.allreduce(_node_memory() / _ranks_on_node(comm), op=MPI.MIN) / 2
+        each = min(_node_memory() / _ranks_on_node(comm), _process_room())
+        return comm.size * comm.allreduce(each, op=MPI.MIN) / 2
     match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]?)b?", str(memory).strip().lower())
     if not match or float(match[1]) == 0:
         raise Error(f"memory must be a number of bytes or a size such as '4GB'; it is {memory!r}.")

@@ -1,6 +1,8 @@
 """Null spaces, complex matrices, and the inexact kinds of P_i, against dense algebra."""
 
+import resource
 from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -322,3 +324,18 @@ def test_ranks_with_problems_of_their_own_share_the_memory():
     assert WORLD.allreduce(memory_budget(MPI.COMM_SELF, None)) == pytest.approx(
         memory_budget(WORLD, None)
     )
+
+
+@everywhere
+@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux's count of pages")
+@pytest.mark.parametrize(("kind", "field"), [(resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)])
+def test_the_budget_is_half_of_what_one_rank_s_limit_leaves(kind, field):
+    used = int(Path("/proc/self/statm").read_text().split()[field]) * resource.getpagesize()
+    before = resource.getrlimit(kind)
+    try:
+        if WORLD.rank == WORLD.size - 1:
+            resource.setrlimit(kind, (used + 400_000_000, before[1]))
+        budget = memory_budget(WORLD, None)
+    finally:
+        resource.setrlimit(kind, before)
+    assert budget == pytest.approx(WORLD.size * 2e8, rel=0.05)
