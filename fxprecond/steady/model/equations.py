@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -65,6 +65,15 @@ class Solved:
     @property
     def relative_error(self) -> Array:
         return relative(self.error, self.norm)
+
+
+class _Measures(NamedTuple):
+    """What the probes and the outputs' terms see through P."""
+
+    step: Array  # the coefficients of x' − x
+    of_basis: Array  # testsᴴ P A U: (points, basis, measures)
+    of_residual: Array  # testsᴴ P (b − A x')
+    of_step: Array  # testsᴴ P A (x' − x)
 
 
 class Galerkin(NamedTuple):
@@ -210,46 +219,81 @@ class ReducedSystem:
             yield solved
 
     def _solve(self, values: Array, room: dict[np.dtype, Array]) -> Solved:
-        count, size, probes = len(values), self.size, self.probes
+        theta, phi, gamma, shares = self._coefficients(values)
+        weights = self.weights(values, theta)
+        mix = pairs(weights, theta)
+        phi, load_mix, measured = self._load(weights, phi)
+        tested = (mix, load_mix) if self.galerkin is None else (theta, phi)
+        nested, round_off = self._project(*tested, room)
+        measures = self._measure(mix, measured, nested)
+        return Solved(
+            theta=theta,
+            gamma=gamma,
+            weights=weights,
+            coefficients=nested.coarse,
+            finer=nested.fine,
+            step=measures.step,
+            norm=self.norms(gamma, nested.coarse),
+            **self._errors(nested.fine, measures, round_off),
+            **self._outputs(values, gamma, shares, nested, measures),
+        )
+
+    def _coefficients(self, values: Array) -> tuple[Array, Array, Array, Array]:
+        """θ, φ, γ and the coefficients of the outputs' terms."""
         table, terms = self._functions(values), len(self.theta)
         lifts, ends = terms + len(self.phi), terms + len(self.phi) + len(self.gamma)
-        theta, phi, gamma = table[:, :terms], table[:, terms:lifts], table[:, lifts:ends]
-        weights = self.weights(values, theta)
-        mixes = pairs(weights, theta), pairs(weights, phi)
-        measured = mixes[1] @ self._flat[3]
-        if phi.shape[1] > 1:
-            # Where the load's terms cancel, the solution is zero, and not their round-off.
-            terms_sizes = abs(mixes[1]) @ self._load_sizes
-            is_loaded = (squares(measured[:, :probes]) > (_CANCELLED * terms_sizes) ** 2)[:, None]
-            phi, measured = phi * is_loaded, measured * is_loaded
-            mixes = mixes[0], mixes[1] * is_loaded
-        tested = mixes if self.galerkin is None else (theta, phi)
-        (coefficients, finer, _, changes), round_off = self._project(*tested, room)
+        return table[:, :terms], table[:, terms:lifts], table[:, lifts:ends], table[:, ends:]
 
-        measures = (mixes[0] @ self._flat[2]).reshape(count, self.vectors, self._measures)
-        step = finer.copy()
-        step[:, :size] -= coefficients
-        both = np.stack([finer, step], axis=1) @ measures
-        residuals = measured - both[:, 0]
-        remainder = residuals[:, :probes]
+    def _load(self, weights: Array, phi: Array) -> tuple[Array, Array, Array]:
+        """φ, its products with the weights, and the measures of ``P b``."""
+        mix = pairs(weights, phi)
+        measured = mix @ self._flat[3]
+        if phi.shape[1] <= 1:
+            return phi, mix, measured
+        # Where the load's terms cancel, the solution is zero, and not their round-off.
+        least = (_CANCELLED * (abs(mix) @ self._load_sizes)) ** 2
+        is_loaded = (squares(measured[:, : self.probes]) > least)[:, None]
+        return phi * is_loaded, mix * is_loaded, measured * is_loaded
+
+    def _measure(self, mix: Array, of_load: Array, nested: Nested) -> _Measures:
+        of_basis = (mix @ self._flat[2]).reshape(len(mix), self.vectors, self._measures)
+        step = nested.fine.copy()
+        step[:, : self.size] -= nested.coarse
+        both = np.stack([nested.fine, step], axis=1) @ of_basis
+        return _Measures(step, of_basis, of_load - both[:, 0], both[:, 1])
+
+    def _errors(self, finer: Array, measures: _Measures, round_off: Array) -> dict[str, Array]:
+        """``Solved``'s fields on the error."""
+        step, remainder = measures.step, measures.of_residual[:, : self.probes]
         sketched = 0 * remainder if self.sketched is None else step @ self.sketched
-        known = squares(sketched)
-        gain = np.where(known > round_off**2, np.sqrt(squares(both[:, 1, :probes]) / known), 1)
+        known, seen = squares(sketched), squares(measures.of_step[:, : self.probes])
+        gain = np.where(known > round_off**2, np.sqrt(seen / known), 1)
         # A P that sees only a share of the known error sees no more of the remainder.
         left = remainder / np.minimum(np.maximum(gain, _LEAST_GAIN), 1)[:, None]
-        error = estimate(step, sketched, left, round_off)
-        singular = ~(round_off <= _SINGULAR * np.sqrt(squares(finer)))
+        error = np.fmin(estimate(step, sketched, left, round_off), np.inf)  # NaN becomes infinite
+        is_regular = round_off <= _SINGULAR * np.sqrt(squares(finer))
+        return {
+            "sketched_step": sketched,
+            "gain": gain,
+            "remainder": remainder,
+            "left": left,
+            "round_off": round_off,
+            "error": np.where(is_regular, error, np.inf),
+        }
 
-        shares = table[:, ends:]
-        outputs = shares * (coefficients @ self.functionals[:size] + self.constants) @ self._owners
+    def _outputs(
+        self, values: Array, gamma: Array, shares: Array, nested: Nested, measures: _Measures
+    ) -> dict[str, Any]:
+        """``Solved``'s fields on the outputs."""
+        step, size, probes = measures.step, self.size, self.probes
+        outputs = shares * (nested.coarse @ self.functionals[:size] + self.constants) @ self._owners
         slopes = self._by_output(shares, self.functionals.T)
         mended = shares * self.corrected if self.quadratics else shares
-        gradients = slopes - self._by_output(mended, measures[..., probes:].mT)
+        gradients = slopes - self._by_output(mended, measures.of_basis[..., probes:].mT)
         refinements, cancelled = times(gradients, step), 0.0
         for name, quadratic in self.quadratics.items():
-            index = list(self.outputs).index(name)
-            value, change, gradient, lost = quadratic.at(values, gamma, finer - step, step)
-            only = np.arange(len(self.outputs)) == index
+            value, change, gradient, lost = quadratic.at(values, gamma, nested.fine - step, step)
+            only = np.array([name == other for other in self.outputs])
             outputs = outputs + only * value[:, None]
             refinements = refinements + only * change[:, None]
             cancelled = cancelled + only * lost[:, None]
@@ -257,27 +301,15 @@ class ReducedSystem:
             gradients, slopes = gradients + gradient, slopes + gradient
         # A unit of a spare vector moves the others too, by as much as it does in this step.
         reach = np.fmin(squares(step[:, size:]) / squares(step), 1) / max(self.spare, 1)
-        return Solved(
-            theta=theta,
-            gamma=gamma,
-            weights=weights,
-            coefficients=coefficients,
-            finer=finer,
-            step=step,
-            sketched_step=sketched,
-            gain=gain,
-            remainder=remainder,
-            left=left,
-            round_off=round_off,
-            error=np.where(singular, np.inf, np.fmin(error, np.inf)),  # fmin makes NaN infinite
-            norm=self.norms(gamma, coefficients),
-            outputs=outputs,
-            corrections=mended * (residuals + both[:, 1])[:, probes:] @ self._owners,
-            refinements=refinements,
-            sensitivities=np.sqrt(squares(changes(gradients)) * reach[:, None]),
-            slopes=np.sqrt(squares(slopes)),
-            cancelled=cancelled,
-        )
+        residuals = (measures.of_residual + measures.of_step)[:, probes:]
+        return {
+            "outputs": outputs,
+            "corrections": mended * residuals @ self._owners,
+            "refinements": refinements,
+            "sensitivities": np.sqrt(squares(nested.changes(gradients)) * reach[:, None]),
+            "slopes": np.sqrt(squares(slopes)),
+            "cancelled": cancelled,
+        }
 
     def _project(
         self, matrix_mix: Array, load_mix: Array, room: dict[np.dtype, Array]
