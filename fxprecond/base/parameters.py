@@ -120,6 +120,11 @@ class Parameters:
         low, high = self._warped(self._low), self._warped(self._high)
         return (self._warped(values) - low) / (high - low)
 
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """The least and the greatest values that are not ``outside``."""
+        return self._floor, self._ceiling
+
     def outside(self, values: Array) -> Array:
         """Which points leave the ranges by more than round-off."""
         return self._beyond(values).any(axis=1)

@@ -1,6 +1,8 @@
 """``fx.ReducedModel``: the user's handle on a model of any kind."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -31,6 +33,13 @@ class ReducedModel(Handle[Model]):
     """
 
     _noun = "model"
+
+    def __init__(self, own: Model, compiled: object = None) -> None:
+        super().__init__(own)
+        self._compiled = compiled  # the queries that run in C
+
+    def _method(self, name: str) -> Callable[..., Any]:
+        return getattr(self._compiled, name, None) or super()._method(name)
 
     @property
     def report(self) -> Report:
@@ -125,10 +134,39 @@ class ReducedModel(Handle[Model]):
         )
         basis = None if contents.basis is None else contents.vectors(model.vectors).copy()
         snapshots = contents.snapshots[: model.vectors]
-        return ReducedModel(with_contents(model, report=report, snapshots=snapshots, basis=basis))
+        rom = ReducedModel(with_contents(model, report=report, snapshots=snapshots, basis=basis))
+        return rom.compiled() if self._compiled else rom
+
+    def compiled(self) -> "ReducedModel":
+        """The same model, whose ``solve`` or ``simulate`` runs in C wherever that is the quicker.
+
+        It needs a C compiler. What it builds is for this processor, and is kept in a cache.
+        """
+        from fxprecond.calls.compiling import compiled_queries
+
+        return self if self._compiled else ReducedModel(self._own, compiled_queries(self._own))
+
+    def export(self, path: FilePath) -> list[Path]:
+        """Write the model for programs that have no Python, and return the files' paths.
+
+        Args:
+            path: ``name.c`` gives that source, ``name.h`` and ``name_example.c``. ``name.fmu``
+                gives an FMI 2.0 co-simulation unit, and needs a C compiler.
+        """
+        from fxprecond.calls.compiling import export
+
+        return export(self._own, path)
 
     def save(self, path: FilePath, *, basis: bool = True) -> None:
-        """The number r of basis vectors in an answer."""
+        """Write the model to one file. A failed save leaves the old file as it was.
+
+        Collective, unless the model was loaded without its problem.
+
+        Args:
+            path: The file, by custom ``*.npz``.
+            basis: Whether to include the n × r basis, which only ``reconstruct`` and ``start=``
+                need. It is stored so that any number of ranks can read it.
+        """
         model = self._own if basis else with_contents(self._own, basis=None)
         if model.contents.link is None:
             return write(path, model)
@@ -136,22 +174,24 @@ class ReducedModel(Handle[Model]):
 
         return save_together(path, model)
 
-    def __reduce__(self) -> tuple[type, tuple[Model]]:
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any]]:
         # For process pools: a copy answers queries, and leaves the problem and the basis behind.
+        if self._compiled:
+            return ReducedModel.compiled, (ReducedModel(self._own),)
         return ReducedModel, (with_contents(self._own, basis=None, link=None),)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ReducedModel":
         # No call changes a model, so a copy can share its arrays and its problem.
-        return ReducedModel(self._own)
+        return ReducedModel(self._own, self._compiled)
 
     def __copy__(self) -> "ReducedModel":
-        return ReducedModel(self._own)
+        return ReducedModel(self._own, self._compiled)
 
     def __repr__(self) -> str:
         first, *more = self._own.describe()
         lines = [
             f"ReducedModel: {self.size} basis vectors for {self._own.contents.unknowns:,} "
-            f"unknowns, {first}",
+            f"unknowns, {first}{', compiled' * bool(self._compiled)}",
             f"parameters: {self.parameters or 'none'}",
             *more,
             f"outputs: {', '.join(self.output_names) or 'none'}",

@@ -70,14 +70,21 @@ def warn_of_answer(model: Model, values: Array, result: Answer) -> None:
     warn_of_query(model, values, "answer", messages)
 
 
+def warning_levels(report: Report) -> tuple[float, dict[str, float]]:
+    """The relative error, and the outputs' errors, over which a query warns."""
+    if not report.tol or report.reason in ("truncated", "given", "interrupted"):
+        return np.inf, {}
+    reached = report.history[-1].estimate if report.history and not report.converged else 0
+    of_outputs = {name: _FAR_OVER * tol for name, tol in report.output_tol.items()}
+    return _FAR_OVER * max(report.tol, reached), of_outputs
+
+
 def _far_over(report: Report, result: Answer) -> list[str]:
     """A warning for points that the training did not provide for, and that have no other flag."""
-    if not report.tol or report.reason in ("truncated", "given", "interrupted"):
-        return []
-    reached = report.history[-1].estimate if report.history and not report.converged else 0
-    over = result.relative_error > _FAR_OVER * max(report.tol, reached)
-    for name, tol in report.output_tol.items():
-        over = over | (result.output_errors.get(name, 0) > _FAR_OVER * tol)
+    level, of_outputs = warning_levels(report)
+    over = result.relative_error > level
+    for name, level in of_outputs.items():
+        over = over | (result.output_errors.get(name, 0) > level)
     if not (over.any() and (over & ~result.outside & ~result.failed).any()):
         return []
     return [

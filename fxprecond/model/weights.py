@@ -59,7 +59,7 @@ class FittedWeights:
         return np.ascontiguousarray(by_factor.transpose(1, 0, 2))
 
     @cached_property
-    def _normal(self) -> tuple[Array, Array]:
+    def normal_terms(self) -> tuple[Array, Array]:
         """The affine terms of the paper's M, ``(terms², factors²)``, and S."""
         gram = np.tensordot(self.term_columns.conj(), self.term_columns, (2, 2)).transpose(
             0, 2, 1, 3
@@ -68,7 +68,7 @@ class FittedWeights:
 
     def normal_equations(self, theta: Array) -> tuple[Array, Array]:
         """``M(ξ)`` as ``(points, factors, factors)`` and ``S(ξ)`` as ``(points, factors)``."""
-        gram, moments = self._normal
+        gram, moments = self.normal_terms
         matrices = pairs(theta.conj(), theta) @ gram
         return matrices.reshape(-1, self.factors, self.factors), theta.conj() @ moments
 

@@ -54,7 +54,8 @@ def test_the_archives_hold_what_they_should(built):
     [information] = {name.split("/")[0] for name in names} - {"fxprecond"}
     assert {"fxprecond/py.typed", "fxprecond/problems/opus.py"} <= names
     assert f"{information}/licenses/LICENSE" in names
-    modules = (processes.ROOT / "fxprecond").rglob("*.py")
+    files = (processes.ROOT / "fxprecond").rglob("*")
+    modules = [path for path in files if path.suffix in (".py", ".h", ".c", ".in")]
     assert {str(path.relative_to(processes.ROOT)) for path in modules} <= names
     with tarfile.open(built[0]) as sdist:
         inside = {name.partition("/")[2] for name in sdist.getnames()}
@@ -67,6 +68,18 @@ def test_a_saved_model_answers_without_the_stack(bare, run, small):
     answer = dict(zip(header.split(","), map(float, row.split(",")), strict=True))
     assert answer["mean"] == pytest.approx(MEAN @ solution(0.1, 1), rel=1e-5)
     assert "true error" in run(*bare, "info", small.model, env={"PYTHONIOENCODING": "ascii"}).stdout
+
+
+def test_a_saved_model_becomes_a_c_program_without_the_stack(bare, run, small):
+    run(*bare, "export", small.model, "-o", "small.c")
+    run("cc", "small_example.c", "small.c", "-lm", "-o", "small")
+    mean = float(run("./small", 0.1, 1, env={"PATH": ""}).stdout.split()[2])
+    assert mean == pytest.approx(MEAN @ solution(0.1, 1), rel=1e-5)
+    script = f"import fxprecond as fx; rom = fx.load('{small.model}').compiled(); "
+    said = run(
+        bare[0], "-I", "-c", script + "print(rom.solve({'nu': 0.1, 'v': 1}).outputs['mean'])"
+    )
+    assert float(said.stdout) == pytest.approx(mean, rel=1e-12)
 
 
 def test_the_rest_says_what_to_install(bare, run):

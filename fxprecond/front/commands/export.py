@@ -16,21 +16,30 @@ from fxprecond.front.console import Status
 from fxprecond.front.ranks import on_first_rank, run_together
 from fxprecond.front.sources import load_problem
 
+_OF_MODELS = (".c", ".fmu")
+
 type _Solutions = Iterator[dict[str, Any]]
 
 
 def export(
     model: options.Model,
-    source: options.Problem,
     output: Annotated[
         Path,
         typer.Option(
             "--output",
             "-o",
             metavar="FILE",
-            help="A .pvd file for ParaView, or a .mtx file for a problem from matrices.",
+            help="A .c or .fmu file for the model; a .pvd or .mtx file for its solutions.",
         ),
     ],
+    source: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[PROBLEM]",
+            help="For solutions: a Python file, a TOML file, or a shipped problem.",
+            show_default=False,
+        ),
+    ] = None,
     points: options.Points = None,
     at: options.At = None,
     signals: options.SignalFile = None,
@@ -40,24 +49,32 @@ def export(
         bool, typer.Option("--full", help="Add the full solution, to compare with.")
     ] = False,
 ) -> None:
-    """Write reduced solutions as fields that ParaView opens.
+    """Write a model as C or as an FMU, or its solutions as fields that ParaView opens.
 
-    Each point is a time step. A model in time takes one point and --signals, and gives its run.
-    A problem from matrices has no mesh, and gives a Matrix Market file with a column for each
-    solution.
+    A .c or .fmu file needs only MODEL. In a .pvd file, each point is a time step; a model in time
+    takes one point and --signals, and gives its run. A problem from matrices has no mesh, and
+    gives a Matrix Market file with a column for each solution.
 
     \b
     Examples:
+      fxprecond export plate.npz -o plate.fmu
       fxprecond export opus.npz opus --at e=0.01,r=10,kappa_ic=2,D=0.005 -o opus.pvd
       fxprecond export plate.npz plate.py points.csv --full -o plate.pvd
       fxprecond export heat.npz heat.py --at k=2 --signals duty.csv --steps 100 -o heat.pvd
       fxprecond export model.npz problem.toml --at k=1:10:5 -o solutions.mtx
     """
+    if output.suffix.lower() in _OF_MODELS:
+        if full or any(each is not None for each in (source, points, at, signals, steps, size)):
+            raise fx.Error(f"A {output.suffix} file holds the whole model. Give only MODEL and -o.")
+        _write_model(model, output)
+        return
+    check_choice("the suffix of --output", output.suffix, (".pvd", ".mtx", *_OF_MODELS))
+    if source is None:
+        raise typer.BadParameter(f"a {output.suffix} file needs the problem.", param_hint="PROBLEM")
 
     def work(comm: Any) -> Status:
         from fxprecond.problem.vector_space import VectorSpace
 
-        check_choice("the suffix of --output", output.suffix, (".pvd", ".mtx"))
         on_first_rank(comm, lambda: output.parent.mkdir(parents=True, exist_ok=True))
         on_first_rank(comm, lambda: options.check_output(output))
         options.refuse_standard_input(points)
@@ -91,6 +108,13 @@ def export(
         return Status.DONE
 
     run_together(work)
+
+
+def _write_model(model: Path, output: Path) -> None:
+    rom = load_without_basis(model)
+    output.parent.mkdir(parents=True, exist_ok=True)
+    options.check_output(output, model)
+    print(*rom.export(output), sep="\n")
 
 
 def _write_vectors(path: Path, solutions: _Solutions, comm: Any) -> None:

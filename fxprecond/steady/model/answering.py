@@ -15,9 +15,9 @@ from fxprecond.steady.model.equations import ReducedSystem, Solved
 #: More coefficients than this are not kept, but computed again if they are asked for.
 _MOST_KEPT = 2**22
 #: The least share of the answer's error that the spare vectors are taken to leave.
-_LEAST_LEFT = 0.1
+LEAST_LEFT = 0.1
 #: An output that the spare vectors move tends to move on the same way beyond them.
-_BEYOND = 1.5
+BEYOND = 1.5
 
 
 def unknown_part(system: ReducedSystem, solved: Solved) -> Array:
@@ -30,7 +30,7 @@ def unknown_part(system: ReducedSystem, solved: Solved) -> Array:
         return solved.error[:, None]
     if not system.spare:
         return solved.slopes * solved.error[:, None]
-    left = np.sqrt(squares(solved.left) + (_LEAST_LEFT * solved.error) ** 2)
+    left = np.sqrt(squares(solved.left) + (LEAST_LEFT * solved.error) ** 2)
     return solved.sensitivities * left[:, None]
 
 
@@ -46,7 +46,7 @@ def output_errors(system: ReducedSystem, spread: Array, solved: Solved) -> Array
     """
     floor = spread * unknown_part(system, solved)
     if system.spare:
-        errors = _BEYOND * abs(solved.refinements) + floor
+        errors = BEYOND * abs(solved.refinements) + floor
     else:
         errors = np.hypot(abs(solved.corrections), floor)
     if system.sketched is not None:
@@ -88,11 +88,11 @@ def answer(system: ReducedSystem, spread: Array, values: Array, *, scalar: bool 
         relative_error=relative(error, norm)[pick],
         outside=system.theta.parameters.outside(values)[pick],
         failed=failed[pick],
-        _coefficients=coefficients[pick] if keep else partial(_coefficients, system, values),
+        _coefficients=coefficients[pick] if keep else partial(coefficients_at, system, values),
     )
 
 
-def _coefficients(system: ReducedSystem, values: Array) -> Array:
+def coefficients_at(system: ReducedSystem, values: Array) -> Array:
     with blas_threads(system.libraries):
         solved = system.solve(values)
         return np.vstack(

@@ -19,15 +19,15 @@ from fxprecond.steady.model.quadratics import ReducedQuadratic
 #: Points are taken in chunks whose reduced matrices fill about this many bytes.
 _CHUNK_BYTES = 12_000_000
 #: Round-off is seldom over this share of the bound in which no two errors cancel.
-_ROUND_OFF = 0.025 * np.finfo(float).eps
+ROUND_OFF = 0.025 * np.finfo(float).eps
 #: A full solve has more, and an error can only be seen against one.
-_WITH_FULL_SOLVE = 2.5
+WITH_FULL_SOLVE = 2.5
 #: A solution with this much round-off comes from a system that is singular to working precision.
-_SINGULAR = 0.0025
+SINGULAR = 0.0025
 #: A lower gain says more of the one direction that it was measured in than of P.
-_LEAST_GAIN = 0.25
+LEAST_GAIN = 0.25
 #: A sum that is this small beside its terms is zero.
-_CANCELLED = 1e-13
+CANCELLED = 1e-13
 
 
 def spare_for(size: int) -> int:
@@ -154,7 +154,7 @@ class ReducedSystem:
         )
 
     @cached_property
-    def _functions(self) -> Coefficients:
+    def functions(self) -> Coefficients:
         """All the coefficient functions. A single query's time goes mostly into NumPy's calls."""
         return sum(self.outputs.values(), self.theta + self.phi + self.gamma)
 
@@ -190,7 +190,7 @@ class ReducedSystem:
         )
 
     @cached_property
-    def _load_sizes(self) -> Array:
+    def load_sizes(self) -> Array:
         return np.sqrt(squares(self._flat[3][:, : self.probes]))
 
     @cached_property
@@ -204,7 +204,7 @@ class ReducedSystem:
         return known_libraries()
 
     @cached_property
-    def _signs(self) -> Array:
+    def signs(self) -> Array:
         """±1 with no pattern that a basis could share, and with no random numbers to store."""
         return np.sign(np.sin(np.arange(1.0, self.vectors + 1) ** 2))
 
@@ -240,7 +240,7 @@ class ReducedSystem:
 
     def _coefficients(self, values: Array) -> tuple[Array, Array, Array, Array]:
         """θ, φ, γ and the coefficients of the outputs' terms."""
-        table, terms = self._functions(values), len(self.theta)
+        table, terms = self.functions(values), len(self.theta)
         lifts, ends = terms + len(self.phi), terms + len(self.phi) + len(self.gamma)
         return table[:, :terms], table[:, terms:lifts], table[:, lifts:ends], table[:, ends:]
 
@@ -251,7 +251,7 @@ class ReducedSystem:
         if phi.shape[1] <= 1:
             return phi, mix, measured
         # Where the load's terms cancel, the solution is zero, and not their round-off.
-        least = (_CANCELLED * (abs(mix) @ self._load_sizes)) ** 2
+        least = (CANCELLED * (abs(mix) @ self.load_sizes)) ** 2
         is_loaded = (squares(measured[:, : self.probes]) > least)[:, None]
         return phi * is_loaded, mix * is_loaded, measured * is_loaded
 
@@ -269,9 +269,9 @@ class ReducedSystem:
         known, seen = squares(sketched), squares(measures.of_step[:, : self.probes])
         gain = np.where(known > round_off**2, np.sqrt(seen / known), 1)
         # A P that sees only a share of the known error sees no more of the remainder.
-        left = remainder / np.minimum(np.maximum(gain, _LEAST_GAIN), 1)[:, None]
+        left = remainder / np.minimum(np.maximum(gain, LEAST_GAIN), 1)[:, None]
         error = np.fmin(estimate(step, sketched, left, round_off), np.inf)  # NaN becomes infinite
-        is_regular = round_off <= _SINGULAR * np.sqrt(squares(finer))
+        is_regular = round_off <= SINGULAR * np.sqrt(squares(finer))
         return {
             "sketched_step": sketched,
             "gain": gain,
@@ -327,9 +327,9 @@ class ReducedSystem:
         columns = np.matmul(matrix_mix, matrix, out=room[dtype][: len(loads)])
         columns = columns.reshape(len(loads), self.vectors + 2, self.vectors)
         doubts = np.sqrt(abs(matrix_mix) @ self.magnitudes)
-        columns[:, -2], columns[:, -1] = loads, doubts * self._signs
+        columns[:, -2], columns[:, -1] = loads, doubts * self.signs
         nested = solve_nested(columns, self.size, by_cholesky=self._by_cholesky)
-        return nested, _ROUND_OFF * np.sqrt(squares(nested.other) * squares(doubts * nested.fine))
+        return nested, ROUND_OFF * np.sqrt(squares(nested.other) * squares(doubts * nested.fine))
 
     def _by_output(self, shares: Array, rows: Array) -> Array:
         """Sum the rows of the outputs' terms to ``(points, outputs, basis)``."""
@@ -352,4 +352,4 @@ def estimate(step: Array, sketched: Array, remainder: Array, round_off: Array) -
     known, rest = squares(step), squares(remainder)
     stretch = np.sqrt(known / np.maximum(squares(sketched), 1e-300))
     cross = 2 * stretch * np.vecdot(sketched, remainder).real
-    return np.sqrt(np.maximum(known + rest + cross, 0) + (_WITH_FULL_SOLVE * round_off) ** 2)
+    return np.sqrt(np.maximum(known + rest + cross, 0) + (WITH_FULL_SOLVE * round_off) ** 2)

@@ -27,12 +27,16 @@ class Nested(NamedTuple):
     changes: Callable[[Array], Array]
 
 
+def is_symmetric(terms: Array) -> bool:
+    """Whether these terms of a matrix are symmetric, but for round-off."""
+    skew, sizes = (abs(each).max(axis=(1, 2), initial=0) for each in (terms - terms.mT, terms))
+    return bool((skew <= 1e-11 * sizes).all())
+
+
 def suits_cholesky(terms: Array) -> bool:
-    """Whether these terms of a matrix are large, real and symmetric."""
-    if terms.shape[1] < _LARGE or np.iscomplexobj(terms):
-        return False
-    skew, sizes = (abs(each).max(axis=(1, 2)) for each in (terms - terms.mT, terms))
-    return bool((skew <= 1e-11 * sizes).all() and _lapack())
+    """Whether they are large, real and symmetric."""
+    is_large = terms.shape[1] >= _LARGE
+    return is_large and not np.iscomplexobj(terms) and is_symmetric(terms) and bool(_lapack())
 
 
 def solve_nested(columns: Array, size: int, *, by_cholesky: bool) -> Nested:

@@ -29,11 +29,15 @@ class ReducedQuadratic:
         matrices = self.matrices[:, places[:, None], places]
         return replace(self, matrices=matrices, magnitudes=self.magnitudes[:, places])
 
+    @property
+    def doubts(self) -> Array:
+        """The round-off for a unit of each ``ψ_s |z_i|²``."""
+        diagonals = abs(self.matrices.diagonal(axis1=1, axis2=2))
+        return np.finfo(float).eps * (_OF_ENTRIES * self.magnitudes + _OF_SUMS * diagonals)
+
     def round_off(self, shares: Array, points: Array) -> Array:
         """For rows of ψ and of z. It goes with the square of an offset, even if Q ignores that."""
-        diagonals = abs(self.matrices.diagonal(axis1=1, axis2=2))
-        sizes = np.finfo(float).eps * (_OF_ENTRIES * self.magnitudes + _OF_SUMS * diagonals)
-        return np.vecdot(abs(shares) @ sizes, abs(points) ** 2)
+        return np.vecdot(abs(shares) @ self.doubts, abs(points) ** 2)
 
     def at(
         self, values: Array, gamma: Array, coefficients: Array, step: Array

@@ -1,0 +1,1 @@
+"""A steady model in C."""
