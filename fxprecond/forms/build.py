@@ -117,10 +117,10 @@ def form_problem(
         error = max(problem.interpolation_error, system.shape.error)
         problem = replace(problem, interpolation_error=error)
     _warn_of_idle_parts(problem)
-    return replace(problem, notes=(*problem.notes, *_frozen(used, symbols, boundary)))
+    return replace(problem, notes=(*problem.notes, *frozen_notes(used, symbols, boundary)))
 
 
-def _frozen(used: list[Any], symbols: Symbols, boundary: Boundary) -> list[str]:
+def frozen_notes(used: list[Any], symbols: Symbols, boundary: Boundary) -> list[str]:
     """Nothing tells whether a Function was computed from a parameter, so the user must look."""
     functions = {x for x in used if isinstance(x, fem.Function) and x not in symbols.regions}
     places = {

@@ -26,8 +26,8 @@ class Answer:
         error: An estimate of ``‖u − u_r‖_X``.
         relative_error: The same, divided by ``‖u_r‖_X``.
         outside: Whether the point lies outside the ranges that the model was trained on.
-        failed: Whether the reduced system is singular there, to working precision. If so, the
-            results are NaN and the errors infinite.
+        failed: Whether the reduced system is singular there, to working precision, or Newton's
+            method fails on it. If so, the results are NaN and the errors infinite.
     """
 
     outputs: dict[str, Any]
@@ -59,12 +59,14 @@ class Answer:
         return f"Answer({', '.join(parts)})"
 
 
-def warn_of_answer(model: Model, values: Array, result: Answer) -> None:
+def warn_of_answer(
+    model: Model, values: Array, result: Answer, failure: str = "The reduced system is singular"
+) -> None:
     """All that a query at these points has to say."""
     messages = _far_over(model.contents.report, result)
     if result.failed.any():
         messages.append(
-            "The reduced system is singular at some points, whose results are NaN. "
+            f"{failure} at some points, whose results are NaN. "
             "answer.failed marks them; use problem.solve there."
         )
     warn_of_query(model, values, "answer", messages)

@@ -75,17 +75,24 @@ def dimension(integral: ufl.Integral) -> int:
 
 def quadrature_points(integral: ufl.Integral) -> Array:
     """The points of an integral from ``integral_groups``, on its reference cell or facet."""
+    return quadrature_rule(integral)[0]
+
+
+def quadrature_rule(integral: ufl.Integral) -> tuple[Array, Array]:
+    """Those points, and their weights."""
     whole = integral.ufl_domain().ufl_coordinate_element().cell_type
     cell = basix.cell.subentity_types(whole)[dimension(integral)][0]
     metadata, elements = integral.metadata(), ufl.algorithms.extract_elements(integral)
     rule = metadata.get("quadrature_rule", "default")
     for element in elements:
         if element.has_custom_quadrature:
-            return element.custom_quadrature()[0]
+            return element.custom_quadrature()
     if cell == basix.CellType.point:
-        return np.zeros((1, 0))
+        return np.zeros((1, 0)), np.ones(1)
     if rule == "custom":
-        return np.asarray(metadata["quadrature_points"])
+        return np.asarray(metadata["quadrature_points"]), np.asarray(metadata["quadrature_weights"])
     if rule == "vertex":
-        return basix.geometry(cell)
-    return np.asarray(create_quadrature(cell.name, metadata["quadrature_degree"], rule, [])[0])
+        corners = basix.geometry(cell)
+        return corners, np.full(len(corners), basix.cell.volume(cell) / len(corners))
+    points, weights = create_quadrature(cell.name, metadata["quadrature_degree"], rule, [])
+    return np.asarray(points), np.asarray(weights)

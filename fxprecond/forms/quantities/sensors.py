@@ -90,7 +90,7 @@ class Probe:
         for block, part in self.parts.items():
             self.parts[block] = expression_with_unit(part, ufl.domain.as_domain(self._mesh), name)
             arguments.check_data(self.parts[block], name)
-        self.points, shape = _points(at.x, self._mesh.geometry.dim, name)
+        self.points, shape = checked_points(at.x, self._mesh.geometry.dim, name)
         self._shape = expr.ufl_shape
         indices = np.ndindex(*shape, *self._shape)
         self.suffixes = ["".join(f"[{i}]" for i in index) for index in indices]
@@ -121,7 +121,7 @@ class Probe:
         weighted = [selector.weighted(split[index]) for index in present]
         # An Expression must hold something of the mesh.
         weighted += [ufl.SpatialCoordinate(self._mesh)[0]] * (block is None)
-        batches = _batches(self._mesh, sites)
+        batches = site_regions(self._mesh, sites)
         options = compiler.options
         options["form_compiler_options"] |= _EXACT_TABLES
         with collective(comm):
@@ -153,7 +153,7 @@ class Probe:
         return Family(dict.fromkeys(selector.keys, batches), evaluate, embed)
 
 
-def _batches(domain: Any, sites: Sites) -> list[Region]:
+def site_regions(domain: Any, sites: Sites) -> list[Region]:
     """This rank's cells, each with one of the batch's reference points, which all ranks share."""
     batches = []
     for start in range(0, len(sites.reference), _SITES_AT_ONCE):
@@ -173,7 +173,7 @@ def _holds_ufl(given: Any) -> bool:
     return isinstance(given, ufl.classes.Expr)
 
 
-def _points(given: ArrayLike, dim: int, name: str) -> tuple[Array, tuple[int, ...]]:
+def checked_points(given: ArrayLike, dim: int, name: str) -> tuple[Array, tuple[int, ...]]:
     """The points ``(count, 3)``, and the shape that they give to the names."""
     if _holds_ufl(given):
         raise Error(

@@ -28,25 +28,33 @@ def balanced(
     system: FormSystem, problem: AffineProblem, options: Options | None
 ) -> FormSystem | None:
     """The system with small fields weighted by powers of ten, if it has any. Collective."""
-    masks = _masks(system.dofs)
+    masks = field_masks(system.dofs)
     if masks.shape[1] == 1:
         return None
     try:
         sizes, noise = _sizes(system, problem, masks, options)
     except SingularError:
         return None  # the user's first solve will say so
+    if not (found := weighted(system.product, masks, *problem.comm.bcast((sizes, noise)))):
+        return None
+    return replace(system, product=found[0], notes=(*system.notes, found[1]))
+
+
+def weighted(
+    product: scipy.sparse.csr_array, masks: Array, sizes: Array, noise: Array
+) -> tuple[scipy.sparse.csr_array, str] | None:
+    """The product and a note, if it hides a field of these ``sizes`` ``(fields, points)``."""
     sizes = np.where(noise <= _NOISE * sizes, sizes, 0)
     shares = (sizes / np.maximum(sizes.max(axis=0), np.finfo(float).tiny)).max(axis=1)
     hidden = (shares > 0) & (shares < _HIDDEN)
-    weights = problem.comm.bcast(10 ** np.floor(-np.log10(np.where(hidden, shares, 1))))
+    weights = 10 ** np.floor(-np.log10(np.where(hidden, shares, 1)))
     if (weights == 1).all():
         return None
     note = f"the norm weights the fields by {', '.join(f'{weight:g}' for weight in weights)}"
-    product = scipy.sparse.csr_array(system.product.multiply((masks @ weights**2)[:, None]))
-    return replace(system, product=product, notes=(*system.notes, note))
+    return scipy.sparse.csr_array(product.multiply((masks @ weights**2)[:, None])), note
 
 
-def _masks(dofs: Dofs) -> Array:
+def field_masks(dofs: Dofs) -> Array:
     """``(owned dofs, fields)``: whether the dof is the field's. A vector is one field."""
     masks = []
     for block, (V, rows) in enumerate(zip(dofs.spaces, dofs.slices, strict=True)):
