@@ -6,8 +6,9 @@ import itertools
 import re
 import sys
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from fxprecond.base.arrays import Array
@@ -31,23 +32,56 @@ class Table:
 
     points: dict[str, Array]
     others: Sequence[tuple[str, Sequence[str]]] = ()
-    rows: Sequence[int] = ()  # each point's row in its file
+
+
+#: For each name that a row of headings has, its columns.
+type Matches = dict[str, list[int]]
+type _Matcher = Callable[[list[str], Sequence[str]], Matches]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A table as text."""
+
+    headings: list[str]
+    places: dict[str, int]  # each name's column
+    columns: list[Sequence[str]]
+    rows: list[int]  # in the file, for messages
+    delimiter: str
+
+    def column(self, name: str) -> Sequence[str]:
+        return self.columns[self.places[name]]
+
+    def after_first(self) -> "Cells":
+        return replace(self, columns=[cells[1:] for cells in self.columns], rows=self.rows[1:])
+
+    def numbers(self, names: Sequence[str]) -> Table:
+        own = {name: self.column(name) for name in names}
+        points, has_commas = read_numbers(own, self.rows, semicolons=self.delimiter == ";")
+        others = [
+            (heading, [with_point(cell) for cell in cells] if has_commas else cells)
+            for place, (heading, cells) in enumerate(zip(self.headings, self.columns, strict=False))
+            if place not in map(self.places.get, names) and (heading or any(cells))
+        ]
+        return Table(points, others)
 
 
 def read_points(path: Path, parameters: Parameters) -> Table:
     """The table in a CSV or TSV file, or on standard input if the path is ``-``."""
-    return read_columns(path, parameters.names, "points", {})
+    with cells_in(path, parameters.names, "points", matches) as cells:
+        return cells.numbers(parameters.names)
 
 
-def read_columns(path: Path, names: Sequence[str], kind: str, short: Mapping[str, str]) -> Table:
-    """Columns of numbers by name, or else by their ``short`` names. ``kind`` says what rows are."""
+@contextmanager
+def cells_in(path: Path, names: Sequence[str], kind: str, match: _Matcher) -> Iterator[Cells]:
+    """A table with these columns, whose rows are of this ``kind``. Errors get the file's name."""
     if str(path) == "-":
         name, text = "standard input", read_text(sys.stdin.buffer, "standard input", MAX_BYTES)
     else:
         with open_bytes(path) as stream:
             name, text = str(path), read_text(stream, str(path), MAX_BYTES)
     try:
-        return _table(text, _header(text, names, short), kind)
+        yield _cells(text, _header(text, names, match), kind)
     except Error as error:
         raise Error(f"In {name}: {error}") from None
 
@@ -57,7 +91,7 @@ class _Header:
     line: int
     delimiter: str
     cells: list[str]
-    matches: dict[str, list[int]]  # for each parameter found, its columns
+    matches: Matches
 
 
 def _rows(
@@ -77,40 +111,39 @@ def _rows(
         raise Error(f"Row {line} cannot be read: {error}. Check its quotes.") from None
 
 
-def _folded(heading: str) -> str:
+def folded(heading: str) -> str:
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", heading).strip()).casefold()
 
 
-def _matches(
-    cells: list[str], names: Sequence[str], short: Mapping[str, str]
-) -> dict[str, list[int]]:
-    """The columns of each name. Letter case counts only where it tells names or columns apart."""
-    folded = [_folded(name) for name in names]
-    found = {}
-    for name, key in zip(names, folded, strict=True):
+def matches(cells: list[str], names: Sequence[str]) -> Matches:
+    """Letter case counts only where it tells names or columns apart."""
+    keys, headings, found = [*map(folded, names)], [*map(folded, cells)], {}
+    for name, key in zip(names, keys, strict=True):
         columns = [column for column, cell in enumerate(cells) if cell == name]
-        if not columns and folded.count(key) == 1:
-            columns = [column for column, cell in enumerate(cells) if _folded(cell) == key]
-        if columns := columns or [at for at, cell in enumerate(cells) if cell == short.get(name)]:
+        if not columns and keys.count(key) == 1:
+            columns = [column for column, heading in enumerate(headings) if heading == key]
+        if columns:
             found[name] = columns
     return found
 
 
-def _candidates(text: str, names: Sequence[str], short: Mapping[str, str]) -> Iterator[_Header]:
+def _candidates(text: str, names: Sequence[str], match: _Matcher) -> Iterator[_Header]:
     filled = (pair for pair in enumerate(io.StringIO(text), 1) if pair[1].strip(_DELIMITERS + "\n"))
     for number, line in itertools.islice(filled, HEADER_ROWS):
         is_comment = line.lstrip().startswith(("# ", "% "))  # as numpy.savetxt writes a header
         bare = line.lstrip()[2:] if is_comment else line
         for delimiter in _DELIMITERS:
-            for _, cells in _rows(iter([bare]), delimiter, number, strict=False):
+            # Between spaces, a unit in brackets is no column of its own.
+            joined = re.sub(r"(?<=\S)\s+(?=[(\[])", "\xa0", bare) if delimiter == " " else bare
+            for _, cells in _rows(iter([joined]), delimiter, number, strict=False):
                 cells[0] = cells[0].removeprefix("#") or cells[0]
-                yield _Header(number, delimiter, cells, _matches(cells, names, short))
+                yield _Header(number, delimiter, cells, match(cells, names))
 
 
-def _header(text: str, names: Sequence[str], short: Mapping[str, str]) -> _Header:
+def _header(text: str, names: Sequence[str], match: _Matcher) -> _Header:
     """The row that names the most parameters. A title may name them too, between spaces."""
     header = max(
-        _candidates(text, names, short),
+        _candidates(text, names, match),
         key=lambda h: (len(h.matches), h.delimiter != " ", -len(h.cells) * (h.delimiter == " ")),
         default=None,
     )
@@ -133,7 +166,7 @@ def _header(text: str, names: Sequence[str], short: Mapping[str, str]) -> _Heade
     return header
 
 
-def _table(text: str, header: _Header, kind: str) -> Table:
+def _cells(text: str, header: _Header, kind: str) -> Cells:
     places = {name: columns[0] for name, columns in header.matches.items()}
     width = max(column for column, cell in enumerate(header.cells, 1) if cell)
     numbers, rows = [], []
@@ -152,15 +185,7 @@ def _table(text: str, header: _Header, kind: str) -> Table:
         raise Error(f"There are no {kind} under the header in row {header.line}. Add some.")
     if any(cell.casefold().rstrip(":") in _TOTALS for cell in rows[-1]):
         raise Error(f"Row {numbers[-1]} holds totals, not a {kind[:-1]}. Remove it, or rename it.")
-    columns = list(zip(*rows, strict=True))
-    own = {name: columns[place] for name, place in places.items()}
-    points, has_commas = read_numbers(own, numbers, semicolons=header.delimiter == ";")
-    others = [
-        (heading, [with_point(cell) for cell in cells] if has_commas else cells)
-        for place, (heading, cells) in enumerate(zip(header.cells, columns, strict=False))
-        if place not in places.values() and (heading or any(cells))
-    ]
-    return Table(points, others, numbers)
+    return Cells(header.cells, places, list(zip(*rows, strict=True)), numbers, header.delimiter)
 
 
 def _is_comment(cells: list[str], width: int, places: Collection[int], delimiter: str) -> bool:

@@ -1,5 +1,6 @@
 """Input signals in a text file: a column of times, and a column for each input."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,16 +8,31 @@ from pathlib import Path
 import numpy as np
 
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import Error, check_count
-from fxprecond.front.point_table import read_columns
-from fxprecond.model.signals import checked_times, disorder
+from fxprecond.base.errors import Error, check_count, warn
+from fxprecond.front.numerals import is_numeral
+from fxprecond.front.point_table import Cells, Matches, cells_in, folded, matches
+from fxprecond.front.timestamps import has_date, is_timestamp, seconds_from_first
+from fxprecond.model.signals import disorder
 
 MAX_STEPS = 10_000_000
+
+_TIME_HEADINGS = re.compile(
+    r"x_value|time_?stamps?|date_?/?_?time|times|(elapsed|relative|test)_?time|time_elapsed|elapsed"
+    r"|sec(onds?|s)?"
+)
+_SECONDS = re.compile(r"(?i:s|secs?|seconds?|)|-|1")
+_OTHER_TIMES = (
+    r"[mµμunp]s(ec)?|(milli|micro|nano)s(econds?)?|min(ute)?s?|h(rs?|ours?)?|d(ays?)?|y(rs?|ears?)?"
+)
+_UNIT = re.compile(r"(.+?)(?:\s*[(\[]\s*(.*?)\s*[)\]]|\s*/\s*(\S+)|\s+in\s+(\S+))")
+_TIME_AND_UNIT = re.compile(rf"((?i:time)|t)[\s_]+(s|secs?|seconds?|{_OTHER_TIMES})")
+#: Some loggers put the units under the headings, and then how each column was sampled.
+_MOST_UNIT_ROWS = 2
 
 
 @dataclass(frozen=True)
 class Signals:
-    times: Array  # increasing
+    times: Array  # in order; one that is there twice makes a jump
     inputs: dict[str, Array]
     others: Sequence[tuple[str, Sequence[str]]] = ()
 
@@ -25,28 +41,114 @@ class Signals:
             raise Error(f"--steps is {steps:,}, and the limit is {MAX_STEPS:,}. Use fewer.")
         return np.linspace(self.times[0], self.times[-1], steps + 1)
 
-    def refined(self, steps: int) -> "Signals":
+    def refined(self, steps: int | None) -> "Signals":
         """The same signals, at their own times and at those of this many equal steps."""
+        if steps is None:
+            return self
         even = self.even_times(steps)
         places = np.interp(self.times, even, np.arange(len(even)))
-        taken = np.rint(places)[abs(places - np.rint(places)) < 1e-6].astype(int)
-        times = np.union1d(self.times, np.delete(even, taken))
-        return Signals(times, {n: np.interp(times, self.times, w) for n, w in self.inputs.items()})
+        added = np.delete(even, np.rint(places)[abs(places - np.rint(places)) < 1e-6].astype(int))
+        at = np.searchsorted(self.times, added)
+        inputs = {
+            name: np.insert(samples, at, np.interp(added, self.times, samples))
+            for name, samples in self.inputs.items()
+        }
+        return Signals(np.insert(self.times, at, added), inputs)
 
 
 def read_signals(path: Path, names: Sequence[str]) -> Signals:
-    """As for a file of points. Two rows with the same time make a jump."""
+    """As for a file of points, with units and timestamps. Two rows with one time make a jump."""
     if "time" in names:
         raise Error("An input is named 'time', as the file's own column is. Rename the input.")
-    table = read_columns(path, ["time", *names], "samples", {} if "t" in names else {"time": "t"})
-    inputs = dict(table.points)
-    times = inputs.pop("time")
-    if times.min() == times.max():
-        raise Error(f"In {path}: There is only one time. Add a row for the end of the run.")
-    if (place := disorder(times)) is not None:
+    with cells_in(path, ["time", *names], "samples", _matches) as cells:
+        cells, units = _without_units(cells)
+        times = _timestamps(cells)
+        table = cells.numbers(list(names) if times is not None else ["time", *names])
+        inputs = dict(table.points)
+        times = inputs.pop("time") if times is None else times
+        if not is_timestamp(cells.column("time")[0]):
+            _check_meaning(cells, units.pop("time", ""))
+        _check_order(times, cells)
+    if named := [f"{name} in {units[name]}" for name in names if units.get(name, "-") != "-"]:
+        warn(f"{path} gives {', '.join(named)}. Numbers are taken as they stand.", UserWarning)
+    return Signals(times, inputs, table.others)
+
+
+def _parted(heading: str) -> tuple[str, str]:
+    """The name and the unit in ``Time (s)``, ``t/s``, ``time_s`` or ``power in W``."""
+    found = _UNIT.fullmatch(heading) or _TIME_AND_UNIT.fullmatch(heading)
+    return (found[1], found[found.lastindex or 0]) if found else (heading, "")
+
+
+def _matches(cells: list[str], names: Sequence[str]) -> Matches:
+    """A heading that is a name itself goes before one that has a unit, or another word for time."""
+    found = matches(cells, names)
+    taken = {place for places in found.values() for place in places}
+    bare = ["\n" if at in taken else _parted(cell)[0] for at, cell in enumerate(cells)]
+    found = matches(bare, names) | found
+    taken = {place for places in found.values() for place in places}
+    words = {at: folded(cell) for at, cell in enumerate(bare) if at not in taken}
+    for places in (
+        [at for at in words if bare[at] == "t"],  # T is a temperature
+        [at for at, word in words.items() if _TIME_HEADINGS.fullmatch(word)],
+        [at for at, word in words.items() if word == "date"],
+        [0] * (bool(found) and words.get(0) in ("", "unnamed:_0")),  # the index of a pandas table
+    ):
+        if places:
+            found.setdefault("time", places)
+    return found
+
+
+def _without_units(cells: Cells) -> tuple[Cells, dict[str, str]]:
+    """The rows of samples, and the units from the headings or from a row under them."""
+    units = {n: _parted(cells.headings[at])[1] for n, at in cells.places.items()}
+    units = {n: unit for n, unit in units.items() if unit and cells.headings[cells.places[n]] != n}
+    for _ in range(min(_MOST_UNIT_ROWS, len(cells.rows) - 1)):
+        row = {name: cells.column(name)[0] for name in cells.places}
+        if any(re.match(r"[+\-.,]*\d(?!/)", cell) or is_numeral(cell) for cell in row.values()):
+            break
+        units = {name: cell.strip("[]() ") for name, cell in row.items() if cell} | units
+        cells = cells.after_first()
+    return cells, units
+
+
+def _timestamps(cells: Cells) -> Array | None:
+    """The times, if they are dates or times of day. The dates may have a column of their own."""
+    stamps = cells.column("time")
+    for heading, dates in zip(cells.headings, cells.columns, strict=False):
+        is_clock = ":" in stamps[0] and not has_date(stamps[0])
+        if is_clock and folded(_parted(heading)[0]) == "date" and has_date(dates[0]):
+            stamps = [f"{date} {clock}" for date, clock in zip(dates, stamps, strict=True)]
+    if not is_timestamp(stamps[0]):
+        return None
+    times = seconds_from_first(stamps, cells.rows)
+    warn(f"Times are counted in seconds from {stamps[0]}.", UserWarning)
+    return times
+
+
+def _check_meaning(cells: Cells, unit: str) -> None:
+    """Refuse numbers that may not be times as the model counts them."""
+    if not _SECONDS.fullmatch(unit):
         raise Error(
-            f"In {path}: Row {table.rows[place]} has the time {times[place]:g}, after "
-            f"{times[place - 1]:g}. Sort the rows by time. Two rows, and no more, may share a "
-            "time, to make a jump."
+            f"The times are in {unit!r}, and a model does not know its own unit of time. If that "
+            "is its unit, take it out of the header. If not, convert the column."
         )
-    return Signals(checked_times(times), inputs, table.others)
+    column = cells.column("time")
+    if folded(cells.headings[cells.places["time"]]) in ("", "unnamed:_0"):
+        if all(map(str.isdecimal, column)) and (np.diff(np.array(column, float)) == 1).all():
+            raise Error(
+                "There is no column 'time', and the first, which has no heading, seems to count "
+                "the rows. Add the times, or write 'time' over it."
+            )
+        warn("The first column has no heading, and is taken for the times.", UserWarning)
+
+
+def _check_order(times: Array, cells: Cells) -> None:
+    if times.min() == times.max():
+        raise Error("There is only one time. Add a row for the end of the run.")
+    if (at := disorder(times)) is not None:
+        before, then = cells.column("time")[at - 1 : at + 1]
+        raise Error(
+            f"Row {cells.rows[at]} has the time {then}, after {before}. Sort "
+            "the rows by time. Two rows, and no more, may share a time, to make a jump."
+        )

@@ -1,4 +1,4 @@
-"""The commands on a model in time, and files of signals."""
+"""The commands on a model in time."""
 
 import csv
 import io
@@ -10,8 +10,6 @@ import numpy as np
 import pytest
 import scipy.io
 
-import fxprecond as fx
-from fxprecond.front.signal_table import read_signals
 from support import small_problem
 from support.rods import stepped
 
@@ -75,31 +73,3 @@ def test_a_time_series_for_paraview_has_the_runs_times(cli, tmp_path):
 
 def test_a_steady_model_takes_no_signals(cli, small, tmp_path):
     assert "'fxprecond solve'" in cli("simulate", small.model, "signals.csv", status=1).err
-
-
-def test_signals_as_a_spreadsheet_saves_them(tmp_path):
-    text = "Duty cycle;\r\n\r\nPower;Time\r\n1,5;0\r\n1,5;0,25\r\n0;0,25\r\n0;1\r\n2;1\r\n"
-    (path := tmp_path / "signals.csv").write_bytes(text.encode("utf-16"))
-    signals = read_signals(path, ["power"])
-    assert signals.inputs["power"].tolist() == [1.5, 1.5, 0, 0, 2]
-    assert signals.times == pytest.approx([0, 0.25, 0.25, 1, 1], abs=1e-6)
-    assert (np.diff(signals.times) > 0).all()
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("time,power\n0,1\n2,1\n1,1\n", "Row 4 has the time 1, after 2"),
-        ("time,power\n0,1\n1,1\n1,2\n1,3\n", "Row 5 .* and no more"),
-        ("time,power\n0,1\n", "only one time"),
-        ("time,power\n", "no samples"),
-        ("T,power\n0,1\n1,1\n", "no column 'time'"),
-        ("time [min],power\n0,1\n1,1\n", "no column 'time'"),
-        ("time,power\n0,1\n00:01,1\n", "Row 3 has '00:01'"),
-        ("time,power\n0,1\n1,\n", "Row 3 has nothing for 'power'"),
-    ],
-)
-def test_bad_signals_are_named(tmp_path, text, message):
-    (path := tmp_path / "signals.csv").write_text(text)
-    with pytest.raises(fx.Error, match=message):
-        read_signals(path, ["power"])

@@ -81,7 +81,7 @@ def export(
         parameters = (rom := load_without_basis(model)).parameters
         values, _ = parameters.to_values(options.chosen_points(points, at, parameters).points)
         given = options.chosen_signals(signals, steps, rom)
-        if rom.kind == "transient" and (given is None or len(values) != 1):
+        if options.is_in_time(rom) and (given is None or len(values) != 1):
             raise fx.Error("A model in time is exported at one point, with --signals FILE.")
         problem = load_problem(source, size)
         rom = fx.load(model, problem)
@@ -96,7 +96,7 @@ def export(
             subjects: list[Any] = [rom, problem]
             for name, subject in zip(names, subjects, strict=False):
                 solvers[name] = subject.simulate(point, given.times, given.inputs).reconstruct
-            places = times = given.times if steps is None else given.even_times(steps)
+            places = times = np.unique(given.times) if steps is None else given.even_times(steps)
         solutions = ({name: solvers[name](place) for name in names} for place in places)
         if wanted == ".mtx":
             _write_vectors(output, solutions, comm)

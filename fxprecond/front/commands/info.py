@@ -70,7 +70,7 @@ def print_summary(path: Path, rom: "fx.ReducedModel", *, json: bool) -> None:
         "converged": rom.report.converged,
         "report": rom.report,
     }
-    if rom.kind == "transient":
+    if options.is_in_time(rom):
         facts["inputs"] = rom.input_names
         facts |= {"duration": rom.duration, "max_frequency": rom.max_frequency}
     print(as_json(facts) if json else f"{path}: {rom}")

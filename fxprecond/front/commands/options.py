@@ -78,8 +78,12 @@ def chosen_points(path: Path | None, at: Sequence[str] | None, parameters: Param
     raise Error(f"Give either a file of points or one such as --at {example}")
 
 
+def is_in_time(model_or_problem: object) -> bool:
+    return hasattr(model_or_problem, "input_names")
+
+
 def in_time(rom: ReducedModel) -> ReducedModel:
-    if not hasattr(rom, "input_names"):
+    if not is_in_time(rom):
         raise Error("This model is steady, so it takes no signals. Use 'fxprecond solve'.")
     return rom
 

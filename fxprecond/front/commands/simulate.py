@@ -54,8 +54,7 @@ def simulate(
         check_picture(plot)
     rom = options.in_time(load_without_basis(model))
     table = options.chosen_points(points, at, rom.parameters)
-    given = read_signals(signals, rom.input_names)
-    given = given if steps is None else given.refined(steps)
+    given = read_signals(signals, rom.input_names).refined(steps)
     if (rows := len(given.times) * max(map(len, table.points.values()), default=1)) > _MOST_ROWS:
         raise fx.Error(f"That makes {rows:,} rows, and the limit is {_MOST_ROWS:,}. Use fewer.")
     run = rom.simulate(table.points, given.times, given.inputs)

@@ -28,7 +28,7 @@ def solve(
     if output is not None:
         options.check_output(output, model, points)
     rom = fx.load(model)
-    if rom.kind == "transient":
+    if options.is_in_time(rom):
         raise fx.Error("This model is in time. Give it signals, with 'fxprecond simulate'.")
     table = options.chosen_points(points, at, rom.parameters)
     answer = rom.solve(table.points)

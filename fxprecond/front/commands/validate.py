@@ -58,7 +58,7 @@ def validate(
         chosen = options.count_or_points(points, (rom := load_without_basis(model)).parameters)
         drive: dict[str, Any] = {}
         if given := options.chosen_signals(signals, steps, rom):
-            given = given if steps is None else given.refined(steps)
+            given = given.refined(steps)
             drive = {"times": given.times, "inputs": given.inputs}
         problem = load_problem(source, size)
         rom = fx.load(model, problem)
@@ -81,7 +81,7 @@ def validate(
         if plot is not None:
             worst = np.argmax(result.relative_error)
             point = {name: column[worst] for name, column in result.points.items()}
-            field = None if problem.kind == "transient" else rom.reconstruct(point)
+            field = None if options.is_in_time(rom) else rom.reconstruct(point)
             figure = fx.plot.summary(rom, result, solution=field)
             on_first_rank(comm, lambda: save_picture(figure, plot))
         shares = [under_tol if result.tol else 1, *outputs_under_tol.values()]
