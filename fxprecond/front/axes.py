@@ -22,6 +22,11 @@ def given_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(5.5, 4.2), layout="constrained")[1] if ax is None else ax
 
 
+def literal(name: str) -> str:
+    """A user's name, which Matplotlib would set as mathematics between two dollar signs."""
+    return name.replace("$", r"\$")
+
+
 def guide(label: str | None) -> dict[str, Any]:
     return {"color": _GUIDE, "linestyle": "--", "linewidth": 1, "label": label}
 

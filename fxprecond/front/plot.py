@@ -25,6 +25,7 @@ from fxprecond.front.axes import (
     finished,
     given_or_new,
     guide,
+    literal,
     plt,
 )
 from fxprecond.front.time_plots import bode, error_in_time, run_page, time_series
@@ -155,7 +156,9 @@ def output(
     line = _line(rom.parameters, against, at, _resolved(rom, name, against, at))
     answer = rom.solve(line)
     values, errors = answer.outputs[name], answer.output_errors[name]
-    label, values = (f"|{name}|", abs(values)) if np.iscomplexobj(values) else (name, values)
+    label = literal(name)
+    if np.iscomplexobj(values):
+        label, values = f"|{label}|", abs(values)
     ax.plot(line[against], values, color=ESTIMATE, linewidth=1.2, label="reduced model")
     band = f"± estimated error, at most {errors.max():.2g}"
     low, high = values - errors, values + errors

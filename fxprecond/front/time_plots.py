@@ -7,7 +7,17 @@ import numpy as np
 
 import fxprecond as fx
 from fxprecond.base.errors import check_choice
-from fxprecond.front.axes import ESTIMATE, TRUTH, Axes, Figure, finished, given_or_new, guide, plt
+from fxprecond.front.axes import (
+    ESTIMATE,
+    TRUTH,
+    Axes,
+    Figure,
+    finished,
+    given_or_new,
+    guide,
+    literal,
+    plt,
+)
 
 #: The most outputs on one page.
 _PANELS = 8
@@ -31,7 +41,8 @@ def time_series(run: Any, name: str, *, full: Any = None, ax: Axes | None = None
         ax.fill_between(run.times, low, high, color=TRUTH, alpha=0.3, linewidth=0, label=band)
     if full is not None:
         ax.plot(full.times, full.outputs[name], "k:", linewidth=1.2, label="full simulation")
-    ax.set(title=f"Output {name}", xlabel="time", ylabel=name, xlim=run.times[[0, -1]])
+    label = literal(name)
+    ax.set(title=f"Output {label}", xlabel="time", ylabel=label, xlim=run.times[[0, -1]])
     return finished(ax)
 
 
@@ -62,13 +73,15 @@ def bode(response: Any, name: str, input: str | None = None, *, ax: Axes | None 
             "color": (ESTIMATE, TRUTH, *(f"C{k}" for k in range(2, 10)))[index % 10]
         }
         gains = abs(values)
-        ax.plot(frequencies[order], gains.T, linewidth=1.2, **style)[0].set_label(f"from {source}")
+        lines = ax.plot(frequencies[order], gains.T, linewidth=1.2, **style)
+        lines[0].set_label(f"from {literal(source)}")
         for gain, width in zip(gains, errors, strict=True):
             low = np.maximum(gain - width, gain / 10)
             ax.fill_between(frequencies[order], low, gain + width, alpha=0.25, linewidth=0, **style)
         phases = np.degrees(np.unwrap(np.angle(values)))
         lower.plot(frequencies[order], phases.T, linewidth=1.2, **style)
-    ax.set(title=f"Response of {name}, ± its error", xscale="log", yscale="log", ylabel="gain")
+    title = f"Response of {literal(name)}, ± its error"
+    ax.set(title=title, xscale="log", yscale="log", ylabel="gain")
     ax.tick_params(labelbottom=False)
     finished(lower).set(xlabel="frequency", ylabel="phase (°)")
     return finished(ax)

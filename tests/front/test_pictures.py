@@ -1,5 +1,6 @@
 """Each picture shows the numbers that it should."""
 
+import io
 from xml.etree import ElementTree
 
 from mpi4py import MPI
@@ -50,6 +51,24 @@ def test_an_output_has_its_error_band(small):
     assert v == 2 and drawn == pytest.approx(MEAN @ solution(0.1, 2), abs=3 * error)
     band = ax.collections[0].get_paths()[0].vertices
     assert np.ptp(band[band[:, 0] == 2, 1]) == pytest.approx(2 * error)
+
+
+def test_names_with_dollars_stay_text():
+    name, source, ones = "cost_$_a_b$", "$w_a_b$", np.ones(2)
+    given = {"parameters": [fx.Parameter("k", 1, 2)], "outputs": {name: ones}}
+    steady = fx.reduce(fx.from_matrices([("k", np.eye(2))], ones, **given), training=9, checks=1)
+    given |= {"time_derivatives": {1: np.eye(2)}, "inputs": {source: ones}}
+    problem = fx.from_matrices([("k", np.eye(2))], None, **given)
+    rom = fx.reduce(problem, duration=1, max_frequency=1, training=9, checks=1)
+    for ax, words in (
+        (fx.plot.output(steady, name), [name]),
+        (fx.plot.time_series(rom.simulate({"k": 1}, [0, 1], {source: 1}), name), [name]),
+        (fx.plot.bode(rom.frequency_response({"k": 1}, [0.1, 1]), name), [name, source]),
+    ):
+        with plt.rc_context({"svg.fonttype": "none"}):
+            ax.figure.savefig(picture := io.StringIO(), format="svg")
+        texts = ElementTree.fromstring(picture.getvalue()).itertext()
+        assert set(words) <= set(" ".join(texts).replace(",", " ").split())
 
 
 def test_bad_arguments_are_named(small):
