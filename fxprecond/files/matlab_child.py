@@ -81,10 +81,19 @@ def _dataset(item: Any) -> Array:
     return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
 
+def _listed(part: IO[bytes]) -> Iterator[tuple[Any, ...]]:
+    with suppress(TypeError):
+        yield from ((part, *each) for each in scipy.io.whosmat(part))
+
+
 def _variables(stream: IO[bytes]) -> dict[str, Callable[[], Any]]:
-    if scipy.io.matlab.matfile_version(stream)[0] < 2:
-        listed = scipy.io.whosmat(stream)
-        return {v[0]: partial(_loaded, stream, *v) for v in listed if not v[0].startswith("__")}
+    if (version := scipy.io.matlab.matfile_version(stream)[0]) < 2:
+        try:
+            listed = [(stream, *each) for each in scipy.io.whosmat(stream)]
+        except TypeError:  # an object, such as a string or a table, has no shape for it to give
+            parts = scipy.io.matlab.varmats_from_mat(stream) if version else []
+            listed = [each for _, part in parts for each in _listed(part)]
+        return {v[1]: partial(_loaded, *v) for v in listed if not v[1].startswith("__")}
     try:
         import h5py
     except ImportError:

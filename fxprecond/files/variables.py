@@ -51,6 +51,8 @@ def _only(contents: FileContents, source: Source, name: str) -> str:
     raise Error(
         f"{source.path} holds no numeric variable {name!r}. "
         f"{suggestion(name, list(contents.readers)[:1000])}"
+        + " If it is an object, such as an ss or a table, save its matrices."
+        * (contents.format == "MATLAB")
     )
 
 

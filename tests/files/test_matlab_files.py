@@ -107,6 +107,36 @@ def test_structs_cells_and_columns(tmp_path, write):
         assert message in str(refusal.value)
 
 
+def an_object(name):
+    """A variable of a class such as string, table or ss. It has no shape, only a handle."""
+
+    def element(kind, data):
+        return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    handle = [
+        (6, struct.pack("=II", 13, 0)),
+        (5, struct.pack("=ii", 1, 1)),
+        (1, b""),
+        (6, bytes(4)),
+    ]
+    parts = [(6, struct.pack("=II", 17, 0)), (1, name), (1, b"MCOS"), (1, b"ss")]
+    parts.append((14, b"".join(element(*each) for each in handle)))
+    return element(14, b"".join(element(*each) for each in parts))
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_objects_hide_no_matrix(tmp_path, compressed):
+    buffer, path = io.BytesIO(), tmp_path / "a.mat"
+    scipy.io.savemat(buffer, {"A": A, "s": {"B": sp.csc_array(2 * A)}}, do_compression=compressed)
+    header, matrices = buffer.getvalue()[:128], buffer.getvalue()[128:]
+    path.write_bytes(header + an_object(b"plant") + matrices + an_object(b"title"))
+    np.testing.assert_array_equal(read(path, "A"), A)
+    np.testing.assert_array_equal(read(path, "s.B"), 2 * A)
+    assert [array["variable"] for array in inventory(path)["arrays"]] == ["A", "s.B"]
+    with pytest.raises(fx.Error, match="'plant'.*an object.*save its matrices"):
+        read(path, "plant")
+
+
 def matrices_in(name, value):
     if sp.issparse(value):
         yield name, value.toarray()
