@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from itertools import count
 
 import basix.ufl
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.spatial
 from dolfinx import fem
 
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import Error
+from fxprecond.base.errors import Error, warn
 
 type Solution = fem.Function | Sequence[fem.Function]
 
@@ -31,9 +32,13 @@ def in_its_shape(solution: Solution) -> AbstractContextManager[None]:
 
 def as_lagrange(parts: Sequence[fem.Function]) -> list[fem.Function]:
     """Fields on one mesh in one Lagrange element that holds them all, each with its own shape."""
+    parts = [_fitted(part) if part.ufl_element().is_quadrature else part for part in parts]
     mesh = parts[0].function_space.mesh
     elements = [part.ufl_element() for part in parts]
     degree = max(mesh.geometry.cmaps[0].degree, *(each.embedded_superdegree for each in elements))
+    if degree > 2 and mesh.topology.cell_name() in ("prism", "pyramid"):
+        warn(f"DOLFINx writes such cells up to degree 2, so the field of degree {degree} is cut.")
+        degree = 2
     jumps = any(each.basix_sobolev_space != basix.SobolevSpace.H1 for each in elements)
     fields = []
     for part in parts:
@@ -54,6 +59,23 @@ def as_lagrange(parts: Sequence[fem.Function]) -> list[fem.Function]:
         field.x.scatter_forward()
         fields.append(field)
     return fields
+
+
+def _fitted(part: fem.Function) -> fem.Function:
+    """Values at quadrature points as a polynomial in each cell, of the highest degree they fix."""
+    V, shape = part.function_space, part.ufl_shape
+    points, weights = part.ufl_element().custom_quadrature()
+    for degree in count():
+        element = basix.ufl.element("DG", V.mesh.basix_cell(), degree)
+        table = element.tabulate(0, points)[0]
+        if np.linalg.matrix_rank(table) < element.dim:
+            break
+        chosen, fit = element, np.linalg.pinv(abs(weights[:, None]) ** 0.5 * table)
+    W = fem.functionspace(V.mesh, basix.ufl.blocked_element(chosen, shape) if shape else chosen)
+    fitted = fem.Function(W, dtype=part.dtype)
+    values = part.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list]
+    fitted.x.array.reshape(-1, W.dofmap.bs)[W.dofmap.list] = fit * abs(weights) ** 0.5 @ values
+    return fitted
 
 
 def triangulated(solution: Solution, part: int) -> tuple[Array, Array, Array]:

@@ -4,6 +4,7 @@ from xml.etree import ElementTree
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -73,6 +74,29 @@ def test_components_keep_their_places(shared_path, dimension):
     [(x, arrays)] = steps_in(shared_path / "u.pvd")
     for name, (_, expected) in cases.items():
         assert_allclose(arrays[name], np.outer(1 + x @ [1, 2, 0], expected), err_msg=name)
+
+
+@pytest.mark.parametrize(("cell", "degree"), [("tetrahedron", 2), ("prism", 3), ("hexahedron", 3)])
+def test_values_at_quadrature_points_are_fitted_in_each_cell(shared_path, cell, degree):
+    cube = mesh.create_unit_cube(WORLD, 2, 1, 1, mesh.CellType[cell])
+    u = fem.Function(
+        fem.functionspace(cube, basix.ufl.quadrature_element(cell, (2,), degree=degree))
+    )
+    u.interpolate(lambda x: np.outer([1, 2], x[0] - x[2]))
+    write_fields(shared_path / "u.pvd", [{"u": u}])
+    [(x, arrays)] = steps_in(shared_path / "u.pvd")
+    assert_allclose(arrays["u"], np.outer(x @ [1, 0, -1], [1, 2, 0]), atol=1e-9)
+
+
+def test_cubics_on_prisms_are_written_at_the_nodes_of_quadratics(shared_path):
+    cube = mesh.create_unit_cube(WORLD, 1, 1, 1, mesh.CellType.prism)
+    u = fem.Function(fem.functionspace(cube, ("DG", 3)))
+    u.interpolate(lambda x: x[0] ** 3 + x[2])
+    with pytest.warns(fx.AccuracyWarning, match="degree 3"):
+        write_fields(shared_path / "u.pvd", [{"u": u}])
+    [(x, arrays)] = steps_in(shared_path / "u.pvd")
+    assert len(x) == 2 * 18
+    assert_allclose(arrays["u"], x[:, 0] ** 3 + x[:, 2], atol=1e-9)
 
 
 @pytest.mark.parallel
