@@ -89,7 +89,7 @@ def _listed(part: IO[bytes]) -> Iterator[tuple[Any, ...]]:
 def _variables(stream: IO[bytes]) -> dict[str, Callable[[], Any]]:
     if (version := scipy.io.matlab.matfile_version(stream)[0]) < 2:
         try:
-            listed = [(stream, *each) for each in scipy.io.whosmat(stream)]
+            listed: list[Any] = [(stream, *each) for each in scipy.io.whosmat(stream)]
         except TypeError:  # an object, such as a string or a table, has no shape for it to give
             parts = scipy.io.matlab.varmats_from_mat(stream) if version else []
             listed = [each for _, part in parts for each in _listed(part)]

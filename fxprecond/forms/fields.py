@@ -67,7 +67,7 @@ def _fitted(part: fem.Function) -> fem.Function:
     points, weights = part.ufl_element().custom_quadrature()
     for degree in count():
         element = basix.ufl.element("DG", V.mesh.basix_cell(), degree)
-        table = element.tabulate(0, points)[0]
+        table = np.asarray(element.tabulate(0, points))[0]
         if np.linalg.matrix_rank(table) < element.dim:
             break
         chosen, fit = element, np.linalg.pinv(abs(weights[:, None]) ** 0.5 * table)

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -30,6 +31,8 @@ from mpi4py import MPI
 import numpy, petsc4py.PETSc as PETSc, slepc4py.SLEPc as SLEPc
 petsc, slepc = (".".join(map(str, library.Sys.getVersion())) for library in (PETSc, SLEPc))
 scalar, index = numpy.dtype(PETSc.ScalarType), numpy.dtype(PETSc.IntType)
+import fxprecond.base.versions as versions
+versions.require("PETSc", petsc)
 assert numpy.finfo(scalar).bits == 64, f"PETSc's scalars are {scalar}, not of double precision"
 print(f"PETSc {petsc}, SLEPc {slepc}, {scalar} scalars, {index} indices")
 """
@@ -89,7 +92,11 @@ def _run(*command: str) -> tuple[bool, str]:
     except (OSError, subprocess.TimeoutExpired) as error:
         return False, getattr(error, "strerror", "no answer in a minute")
     lines = (done.stderr if done.returncode else done.stdout).strip().splitlines()
-    last = lines[-1].removeprefix("AssertionError: ") if lines else f"status {done.returncode}"
+    last = (
+        re.sub(r"^(AssertionError|fxprecond\S+): ", "", lines[-1])
+        if lines
+        else f"status {done.returncode}"
+    )
     return done.returncode == 0, last
 
 

@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import petsc4py
 import pytest
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import fxprecond as fx
-from fxprecond.forms import version
 from support.cases import Case, arguments, constant, on_side
 
 K = fx.Parameter("k", 1, 5)
@@ -24,10 +24,28 @@ def bar(domain):
     return V, Case(inner(k * grad(u), grad(v)) * dx, inner(1, v) * dx, [bc], {k: K})
 
 
-def test_an_old_dolfinx_is_named(monkeypatch):
-    monkeypatch.setattr(dolfinx, "__version__", "0.9.0")
-    with pytest.raises(fx.Error, match=r"0\.11 or later, and this is 0\.9\.0"):
-        importlib.reload(version)
+@pytest.mark.parametrize(
+    ("library", "package", "old", "message"),
+    [
+        (dolfinx, "forms", "0.9.0", r"DOLFINx 0\.11 or later, and this is 0\.9\.0"),
+        (petsc4py, "algebra", "3.9.4", r"PETSc 3\.24 or later, and this is 3\.9\.4"),
+    ],
+)
+def test_an_old_library_is_named(monkeypatch, library, package, old, message):
+    module = importlib.import_module(f"fxprecond.{package}")
+    monkeypatch.setattr(library, "__version__", old)
+    with pytest.raises(fx.Error, match=message):
+        importlib.reload(module)
+
+
+def test_a_boundary_function_of_zeros_gets_no_note():
+    V, case = bar(mesh.create_unit_interval(MPI.COMM_WORLD, 4))
+    wall = fem.Function(V, name="wall")
+    wall.interpolate(lambda x: x[0])
+    for side, count in ((0, 0), (1, 1)):
+        bc = fem.dirichletbc(wall, fem.locate_dofs_geometrical(V, on_side(0, side)))
+        notes = fx.from_forms(case.a, case.L, [bc], parameters=case.parameters).notes
+        assert ["'wall'" in note for note in notes] == [True] * count
 
 
 def test_conditions_that_give_python_wrappers_as_after_0_11(monkeypatch):

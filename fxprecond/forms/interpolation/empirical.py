@@ -38,7 +38,7 @@ _CHECKED_ENTRIES = 8_000_000
 class Interpolant:
     """The result of an interpolation with M terms."""
 
-    subject: str  # what was interpolated, quoted
+    subject: str  # what was interpolated, for notes
     coefficients: list[Monomial]  # g(x_j, ξ)
     values: Array  # (M, parameters): the points ξ_m
     matrix: Array  # (M, M): g(x_j, ξ_m) / scales[j]
@@ -117,7 +117,7 @@ class Interpolator:
 
     @property
     def _subject(self) -> str:
-        first, *others = dict.fromkeys(factor.subject for _, factor in self._parts)
+        first, *others = dict.fromkeys(factor.brief for _, factor in self._parts)
         return first + f" and {len(others)} more" * bool(others)
 
     def _draw(self, count: int, seed: int) -> Array:

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from ufl import classes
+from ufl.algorithms.analysis import extract_type
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
@@ -24,6 +25,7 @@ from fxprecond.forms.splitting.coefficient_text import (
     number_text,
     quoted,
 )
+from fxprecond.forms.splitting.parameter_constants import Symbol
 from fxprecond.forms.splitting.scalar_tree import Expr, Holds, Scalars
 
 _ENTRIES_AT_ONCE = 100_000
@@ -33,7 +35,8 @@ class MixedFactor:
     """An expression, sampled in the regions where it counts. Making one is collective.
 
     Attributes:
-        subject: The expression, quoted for messages.
+        subject: The expression for messages: quoted, if it is as the user wrote it.
+        brief: The same for notes, which leave a long one out.
         size: The number of samples. Any first few of them are spread over the regions.
     """
 
@@ -48,7 +51,15 @@ class MixedFactor:
         self._parameters = parameters
         self._scalars = _OneSided({}, Holds.PARAMETER | Holds.RESTRICTION)
         self._expr = self._scalars(expr)
-        self.subject = quoted(self._expr, self._scalars)
+        names = sorted({symbol.name for symbol in extract_type(self._expr, Symbol)})
+        plain, written = (
+            f"a function of x and {', '.join(names)}",
+            quoted(self._expr, self._scalars),
+        )
+        # Moved meshes and regions bring Functions of their own, whose names begin with "_".
+        is_rewritten = any(f.name[:1] == "_" for f in extract_type(self._expr, ufl.Coefficient))
+        self.subject = plain if is_rewritten or "1e+300" in written else written
+        self.brief = plain if len(written) > 80 or "[field]" in written else self.subject
         prefix = "_" * max(map(len, parameters.names))  # so that no parameter has a leaf's name
         self._names: dict[Expr, str] = {}
         text = formula(

@@ -102,7 +102,7 @@ def split_displacement(displacement: Expr, compiler: Compiler, tol: float) -> Sh
         domain,
         domain.geometry.x.copy(),
         Coefficients([texts[index] for index in chosen], parameters),
-        tuple(_continuous(space, values, f"d{k}") for k, values in enumerate(on_cells)),
+        tuple(_continuous(space, values, f"_mode{k}") for k, values in enumerate(on_cells)),
         error,
     )
     _check_whole(shape, on_cells, table.real[:8, chosen])

@@ -89,6 +89,6 @@ class Positions:
 def cellwise(shape: Shape, values: Array) -> fem.Function:
     """The DG0 Function with one of these values in each cell, ghosts included. Collective."""
     space = fem.functionspace(shape.domain, ("DG", 0, values.shape[1:]))
-    function = fem.Function(space, dtype=blocks.SCALAR)
+    function = fem.Function(space, name="_cells", dtype=blocks.SCALAR)
     function.x.array.reshape(-1, *values.shape[1:])[space.dofmap.list[:, 0]] = values
     return function

@@ -68,7 +68,9 @@ class Materials:
     ) -> None:
         self._functions = list(given)
         self._mesh = domain = self._functions[0].function_space.mesh
-        self._label = fem.Function(fem.functionspace(domain, ("DG", 0)), dtype=blocks.SCALAR)
+        self._label = fem.Function(
+            fem.functionspace(domain, ("DG", 0)), name="_class", dtype=blocks.SCALAR
+        )
         self._table = np.column_stack([self._indices(*each) for each in given.values()])
         self._classes = self._distinct(self._table)
         self._values = []

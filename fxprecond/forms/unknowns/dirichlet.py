@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -118,9 +119,11 @@ class Boundary:
 
     @property
     def frozen(self) -> list[str]:
-        """The names of the conditions' Functions that have no expression."""
+        """The names of the Functions that have no expression and are not zero. Collective."""
         given = [function._cpp_object for function in self._expressions]
-        values = {id(g): g for g in (_cpp(each.bc.g) for each in reversed(self._conditions))}
+        is_set = [each.local_values().any() for each in self._conditions]
+        nonzero = compress(self._conditions, np.any(self._dofs.comm.allgather(is_set), axis=0))
+        values = {id(g): g for g in (_cpp(each.bc.g) for each in reversed([*nonzero]))}
         return [g.name for g in values.values() if hasattr(g, "x") and g not in given]
 
     def families(self, compiler: Compiler) -> list[Family]:
