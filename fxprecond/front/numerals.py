@@ -17,7 +17,10 @@ _GROUPED = re.compile(_LEAD + r"(?P<gap>[.,])\d{3}(?:(?P=gap)\d{3})*(?!(?P=gap))
 # A space of any width, or an apostrophe, is never a decimal mark: 2 000 needs no decimals.
 _SPACED = re.compile(_LEAD + r"(?P<gap>['’\s])\d{3}(?:(?P=gap)\d{3})*(?:[.,]\d+)?")
 _AMBIGUOUS = re.compile(_LEAD + r"[.,]\d{3}")
+# Accountants write -5 as (5) or 5-.
+_NEGATIVE = re.compile(r"\((\d[^()]*)\)|(\d.*)-")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 def read_numbers(
@@ -30,9 +33,14 @@ def read_numbers(
         rows: The cells' rows in the file, for messages.
         semicolons: Whether the file has them, as it does where the comma is the decimal mark.
     """
-    plain = {name: [*map(_ungrouped, cells)] for name, cells in columns.items()}
+    plain = {name: [*map(_ungrouped, map(narrow, cells))] for name, cells in columns.items()}
     numbers = {name: _numbers(name, cells, rows) for name, cells in plain.items()}
     return numbers, _has_decimal_commas(plain, rows, unusual="." if semicolons else ",")
+
+
+def narrow(text: str) -> str:
+    """With ASCII for the full-width characters of East Asian keyboards."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
 
 
 def is_numeral(cell: str) -> bool:
@@ -46,6 +54,8 @@ def with_point(cell: str) -> str:
 
 
 def _ungrouped(cell: str) -> str:
+    if cell.endswith((")", "-")) and (negative := _NEGATIVE.fullmatch(cell)):
+        cell = f"-{negative[1] or negative[2]}"
     grouped = _GROUPED.fullmatch(cell) or _SPACED.fullmatch(cell)
     return cell.replace(grouped["gap"], "") if grouped else cell
 

@@ -193,6 +193,8 @@ def _is_comment(cells: list[str], width: int, places: Collection[int], delimiter
 
     ``places`` are the parameters' columns. A labelled row may leave out its last cells.
     """
+    if cells[0].startswith("```"):  # pasted from Markdown
+        return True
     if not cells[0].startswith("#") or re.fullmatch(r"#[A-Z#][A-Z/0#]*[!?]?", cells[0]):
         return False
     if 0 in places or (delimiter == " " and cells[0] == "#"):

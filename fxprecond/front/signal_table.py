@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count, warn
-from fxprecond.front.numerals import is_numeral
+from fxprecond.front.numerals import is_numeral, narrow
 from fxprecond.front.point_table import Cells, Matches, cells_in, folded, matches
 from fxprecond.front.timestamps import has_date, is_timestamp, seconds_from_first
 from fxprecond.model.signals import disorder
@@ -26,6 +26,7 @@ _OTHER_TIMES = (
 )
 _UNIT = re.compile(r"(.+?)(?:\s*[(\[]\s*(.*?)\s*[)\]]|\s*/\s*(\S+)|\s+in\s+(\S+))")
 _TIME_AND_UNIT = re.compile(rf"((?i:time)|t)[\s_]+(s|secs?|seconds?|{_OTHER_TIMES})")
+_WITH_UNIT = re.compile(r"\S*\d(\s+[^\d\s]\S*)")
 #: Some loggers put the units under the headings, and then how each column was sampled.
 _MOST_UNIT_ROWS = 2
 
@@ -65,9 +66,8 @@ def read_signals(path: Path, names: Sequence[str]) -> Signals:
         times = _timestamps(cells)
         table = cells.numbers(list(names) if times is not None else ["time", *names])
         inputs = dict(table.points)
-        times = inputs.pop("time") if times is None else times
-        if not is_timestamp(cells.column("time")[0]):
-            _check_meaning(cells, units.pop("time", ""))
+        if times is None:
+            _check_meaning(times := inputs.pop("time"), cells, units.get("time", ""))
         _check_order(times, cells)
     if named := [f"{name} in {units[name]}" for name in names if units.get(name, "-") != "-"]:
         warn(f"{path} gives {', '.join(named)}. Numbers are taken as they stand.", UserWarning)
@@ -76,7 +76,7 @@ def read_signals(path: Path, names: Sequence[str]) -> Signals:
 
 def _parted(heading: str) -> tuple[str, str]:
     """The name and the unit in ``Time (s)``, ``t/s``, ``time_s`` or ``power in W``."""
-    found = _UNIT.fullmatch(heading) or _TIME_AND_UNIT.fullmatch(heading)
+    found = _UNIT.fullmatch(narrow(heading)) or _TIME_AND_UNIT.fullmatch(heading)
     return (found[1], found[found.lastindex or 0]) if found else (heading, "")
 
 
@@ -100,7 +100,7 @@ def _matches(cells: list[str], names: Sequence[str]) -> Matches:
 
 
 def _without_units(cells: Cells) -> tuple[Cells, dict[str, str]]:
-    """The rows of samples, and the units from the headings or from a row under them."""
+    """The rows of samples, and the units from the headings, a row under them, or all cells."""
     units = {n: _parted(cells.headings[at])[1] for n, at in cells.places.items()}
     units = {n: unit for n, unit in units.items() if unit and cells.headings[cells.places[n]] != n}
     for _ in range(min(_MOST_UNIT_ROWS, len(cells.rows) - 1)):
@@ -109,7 +109,13 @@ def _without_units(cells: Cells) -> tuple[Cells, dict[str, str]]:
             break
         units = {name: cell.strip("[]() ") for name, cell in row.items() if cell} | units
         cells = cells.after_first()
-    return cells, units
+    columns = list(cells.columns)
+    for name, place in cells.places.items():
+        found = None if is_timestamp(first := columns[place][0]) else _WITH_UNIT.fullmatch(first)
+        if found and all(cell.endswith(found[1]) for cell in columns[place]):
+            columns[place] = [cell.removesuffix(found[1]) for cell in columns[place]]
+            units[name] = found[1].strip()
+    return replace(cells, columns=columns), units
 
 
 def _timestamps(cells: Cells) -> Array | None:
@@ -126,16 +132,22 @@ def _timestamps(cells: Cells) -> Array | None:
     return times
 
 
-def _check_meaning(cells: Cells, unit: str) -> None:
+def _check_meaning(times: Array, cells: Cells, unit: str) -> None:
     """Refuse numbers that may not be times as the model counts them."""
     if not _SECONDS.fullmatch(unit):
         raise Error(
             f"The times are in {unit!r}, and a model does not know its own unit of time. If that "
             "is its unit, take it out of the header. If not, convert the column."
         )
-    column = cells.column("time")
-    if folded(cells.headings[cells.places["time"]]) in ("", "unnamed:_0"):
-        if all(map(str.isdecimal, column)) and (np.diff(np.array(column, float)) == 1).all():
+    heading = folded(cells.headings[cells.places["time"]])
+    # As a date, a spreadsheet's count of days is about 45,000, and Unix's of milliseconds 1.7e12.
+    if re.search("date|stamp", heading) and not unit and (2e4 < times[0] < 8e4 or times[0] > 1e11):
+        raise Error(
+            f"Row {cells.rows[0]} has the date {times[0]:g}, which seems to count days or "
+            "milliseconds. Write dates as 2024-03-31 12:00:00, or head the column 'time'."
+        )
+    if heading in ("", "unnamed:_0"):
+        if all(map(str.isdecimal, cells.column("time"))) and (np.diff(times) == 1).all():
             raise Error(
                 "There is no column 'time', and the first, which has no heading, seems to count "
                 "the rows. Add the times, or write 'time' over it."

@@ -41,6 +41,8 @@ SAME = {
     "thousands": 'kappa_ic,D\n"1,500.5",0.001\n2,-0.25\n',
     "German thousands": "sep=;\nkappa_ic;D\n1.500,5;0,001\n2;-0,25\n",
     "French thousands": "kappa_ic;D\n1\u202f500,5;0,001\n2;\N{MINUS SIGN}0,25\n",
+    "accountants' negatives": "kappa_ic,D\n1500.5,0.001\n2,(0.25)\n",
+    "trailing minus": "kappa_ic;D\n1500,5;0,001\n2;0,25-\n",
     "case and spaces": " Kappa IC , d \n 1500.5 , 0.001\n2\u00a0, -0.25",
     "blank rows": "\n,,\nkappa_ic,D,,\n\n1500.5,0.001,,\n,\n2,-0.25\n\n",
     "title": "Sweep of kappa_ic and D , run 3\n\n" + CLEAN,
