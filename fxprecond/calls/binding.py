@@ -1,10 +1,9 @@
-"""What ties a model to its problem: the check that it fits, and files on many ranks.
+"""What ties a model to its problem: the check that it fits, and its rows on each rank.
 
 All is collective.
 """
 
 from contextlib import ExitStack
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,20 +12,12 @@ from fxprecond.algebra.collective import check_same, collective
 from fxprecond.base.errors import Error
 from fxprecond.base.paths import FilePath
 from fxprecond.calls.kinds import kind_named
-from fxprecond.calls.model_file import opened, write
+from fxprecond.calls.model_file import opened
 from fxprecond.calls.reduced_model import model_in
-from fxprecond.calls.transfer import redistributed, stream_in, stream_out
+from fxprecond.calls.transfer import redistributed, stream_in
 from fxprecond.model.contents import Model, with_contents
 from fxprecond.problem.affine_problem import require_complex
 from fxprecond.problem.full_problem import FullProblem
-
-
-def save_together(path: FilePath, model: Model) -> None:
-    problem = cast(FullProblem, model.contents.link)
-    if model.contents.basis is not None:
-        return stream_out(problem, model.contents.basis, partial(write, path, model))
-    with collective(problem.comm):
-        return write(path, model) if problem.comm.rank == 0 else None
 
 
 def load_together(path: FilePath, problem: FullProblem) -> Model:

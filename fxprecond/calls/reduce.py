@@ -11,10 +11,11 @@ from fxprecond.base.errors import Error, check_choice, warn
 from fxprecond.base.parameters import Points
 from fxprecond.base.paths import FilePath, check_writable
 from fxprecond.base.threads import blas_threads
-from fxprecond.calls.binding import bound, save_together
+from fxprecond.calls.binding import bound
 from fxprecond.calls.kinds import kind_named, options_for
 from fxprecond.calls.problem import Problem, problem_in
 from fxprecond.calls.reduced_model import ReducedModel
+from fxprecond.calls.transfer import save_together
 from fxprecond.greedy.goal import DEFAULT_TOL, Default, checked_goal
 from fxprecond.greedy.interrupts import interrupts
 from fxprecond.greedy.loop import Greedy

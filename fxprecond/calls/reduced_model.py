@@ -164,13 +164,13 @@ class ReducedModel(Handle[Model]):
 
         Args:
             path: The file, by custom ``*.npz``.
-            basis: Whether to include the n × r basis, which only ``reconstruct`` and ``start=``
-                need. It is stored so that any number of ranks can read it.
+            basis: Whether to include the n × r basis, which only ``reconstruct``, ``validate`` and
+                ``start=`` need. It is stored so that any number of ranks can read it.
         """
         model = self._own if basis else with_contents(self._own, basis=None)
         if model.contents.link is None:
             return write(path, model)
-        from fxprecond.calls.binding import save_together  # it needs MPI
+        from fxprecond.calls.transfer import save_together  # it needs MPI
 
         return save_together(path, model)
 

@@ -5,13 +5,18 @@ for a piece that a full disk or a damaged file has kept from coming. All is coll
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import cast
 
 import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
+from fxprecond.base.paths import FilePath
+from fxprecond.calls.model_file import write
 from fxprecond.model.archive import Piece, Streamed
+from fxprecond.model.contents import Model
 from fxprecond.problem.full_problem import FullProblem
 
 
@@ -84,3 +89,11 @@ def redistributed(block: Array, source: FullProblem, target: FullProblem) -> Arr
         whole = source.comm.bcast(_whole_column(source, numbering, owned))
         result[:, column] = whole[target.space.numbering, 0]
     return result
+
+
+def save_together(path: FilePath, model: Model) -> None:
+    problem = cast(FullProblem, model.contents.link)
+    if model.contents.basis is not None:
+        return stream_out(problem, model.contents.basis, partial(write, path, model))
+    with collective(problem.comm):
+        return write(path, model) if problem.comm.rank == 0 else None
