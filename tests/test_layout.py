@@ -23,8 +23,7 @@ terms = [("1", np.eye(9)), ("k", np.diag(np.arange(9.0)))]
 problem = fx.from_matrices(terms, np.ones(9), [fx.Parameter("k", 0, 1)], outputs={"y": np.ones(9)})
 fx.reduce(problem, 1e-3, training=50).save("model.npz")
 assert fx.validate(fx.load("model.npz", problem), problem, 5).relative_error.max() < 1e-3
-sys.argv = ["fxprecond", "solve", "model.npz", "k=0"]
-main()
+sys.exit(main(["info", "model.npz"]))
 """
 
 
@@ -48,4 +47,4 @@ def test_imports_make_no_cycle():
 def test_the_steady_kind_needs_no_other(run):
     others = {model.partition(".")[0] for model, _ in KINDS.values()} - {"steady"}
     assert "transient" in others
-    assert "y" in run("python", "-c", WITHOUT_OTHER_KINDS, *others).stdout
+    assert "outputs: y" in run("python", "-c", WITHOUT_OTHER_KINDS, *others).stdout

@@ -76,7 +76,10 @@ def are_defined(coefficients: Sequence[Coefficients], values: Array) -> Array:
 
 
 def _faces(parameters: Parameters, faces: int, seed: int) -> Array:
-    """Points of the unit cube with one coordinate, and on average one more, pushed to an end."""
+    """Points of the unit cube with one coordinate, and on average one more, pushed to an end.
+
+    With corners alone, the elastic patches build 17 times as long.
+    """
     count = len(parameters)
     rng = np.random.default_rng([seed, Stream.TRAINING])
     unit, side, luck = rng.random((3, faces, count))

@@ -23,7 +23,8 @@ from fxprecond.problem.full_problem import FullProblem
 
 #: Checks that a model may fail in a row, and steps that may bring only round-off.
 _PATIENCE = 4
-#: Fresh points may miss the tolerance this often: half of the 1% that is promised.
+#: Fresh points may miss the tolerance this often: half of the 1% that is promised. Without
+#: them, `wind` misses it widely if its training points are few.
 _MISSES = 0.005
 #: After a check that finds a miss, the tolerances are tighter by this factor at least.
 _TIGHTER = 1.2

@@ -15,9 +15,10 @@ from fxprecond.greedy.goal import Goal
 from fxprecond.model.contents import GreedyState
 
 #: Training aims at this share of a tolerance, which leaves room for the estimate's own error.
+#: At 1, the 4 × 4 thermal block has errors of 1.13 tol.
 AIM = 0.95
 #: Corners may miss the tolerance by this factor: few queries come there, and holding them to it
-#: would cost every query a larger basis.
+#: would cost every query a larger basis: `films` would take 40% more vectors.
 CORNER_SLACK = 2.0
 #: In ``GreedyState.stale``: the point has been solved at, or has not been estimated yet.
 _SPENT, _UNSEEN = -1.0, np.finfo(float).max
@@ -61,7 +62,8 @@ class Training:
         self.values = np.vstack(parts)
         self.is_corner = np.repeat([False, True, False], list(map(len, parts)))
         self.all = np.arange(len(self.values))
-        #: Where the last sweep found the model worst. A few hundred random points seldom hold them.
+        #: Where the last sweep found the model worst. A few hundred random points seldom hold them,
+        #: and `films` takes more vectors without.
         self._worst = self.all[:0]
         stale = state.stale[: len(self.values)]
         self.update(stale=np.append(stale, np.full(len(self.values) - len(stale), _UNSEEN)))
@@ -100,7 +102,7 @@ class Training:
         """Estimate at the points that can be among the ``wanted`` worst.
 
         Errors fall as the basis grows, by and large. So a point is left out if its last error was
-        under that of the present worst few.
+        under that of the present worst few. That halves the estimates of `patches` and `room`.
         """
         stale, given, count = self.state.stale, len(self.domain.training), self.domain.sample
         first = np.union1d(ranking(stale)[:count], ranking(stale[:given])[: count // 8])

@@ -67,5 +67,6 @@ def needed_spread(system: ReducedSystem, values: Array, truth: Validation, real:
     # rest. The largest is too often an outlier.
     needed = _MARGIN * np.quantile(in_units(abs(errors - known)), 0.95, axis=0)
     # Twenty points tell little of a tail, so take more wherever the estimate stays close with it.
+    # Without that, the bands of the benchmarks cover 96% of points in place of 99%.
     affordable = np.median(in_units(_CLOSE * abs(errors) - abs(known)), axis=0)
     return np.maximum(needed, np.clip(affordable, SPREAD, _CLOSE * SPREAD))

@@ -88,18 +88,16 @@ class ErrorMeasure:
             estimate(solved.step, solved.sketched_step, each, solved.round_off)
             for each in (remainder, solved.remainder)
         )
-        cautious = np.maximum(likely, solved.error)
         effectivity = np.maximum(likely / plain, plain / likely)
         limited = np.hypot(known, rest) <= 3 * solved.round_off
 
         # With no tolerance to reach, any tiny one puts the points in the same order.
         tol = self._goal.tol or 1e-30
         allowed = np.where(limited, solved.norm, scales) * tol if tol < np.inf else np.inf * slack
-        excess, need = relative(cautious, allowed), relative(rest, allowed)
+        excess, need = relative(solved.error, allowed), relative(rest, allowed)
         if self._goal.output_tol:
             errors = output_errors(system, spread, solved)
             errors -= system.interpolation * solved.norm[:, None]
-            errors *= (cautious / solved.error)[:, None]
             excess = np.fmax(excess, (errors / self._limits).max(axis=1))
             unknown = unknown_part(system, solved) / self._limits
             need = np.fmax(need, unknown.max(axis=1) * rest / np.hypot(known, rest))
@@ -110,7 +108,7 @@ class ErrorMeasure:
             [
                 np.where(failed, np.inf, solved.relative_error),
                 np.nan_to_num(scales),
-                np.nan_to_num(slack * cautious / excess, posinf=0),
+                np.nan_to_num(slack * solved.error / excess, posinf=0),
                 np.where(failed, np.inf, excess / slack),
                 np.where(failed, np.inf, need),
                 limited & ~failed,

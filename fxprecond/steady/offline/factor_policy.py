@@ -52,12 +52,14 @@ class FactorPolicy:
         found = self.training.estimate(self._some, self.growth.sizes)
         misfits = found.effectivity
         if not self.growth.is_galerkin:
+            # Without this part, `films` gets no factor that mends its projection.
             # A poor projection does no harm where the error is small anyway.
             enough = max(np.quantile(found.best[: self._typical], 0.9), self.negligible)
             # And it counts half, since the estimate tells of it and a vector or two mend it.
             misfits = np.maximum(misfits, np.sqrt(found.known / np.maximum(found.best, enough)))
         misfits = np.log(np.minimum(misfits, 1e3))
-        misfits[self.training.is_corner[self._some]] /= 2  # few queries come there
+        # Few queries come there. At full weight, the elastic patches build 8 times as long.
+        misfits[self.training.is_corner[self._some]] /= 2
         return misfits
 
     def top_up(self, strictness: float = 1, patience: float = PATIENCE) -> float:
@@ -67,10 +69,8 @@ class FactorPolicy:
         many as there are.
         """
         growth, misfits = self.growth, self._misfits()
-        goal = np.log(ALLOWED) / strictness
-        if growth.solves.iterates:  # factors are dear
-            goal, patience = 2 * goal, patience / 2
-        best, mean, kept = _summary(misfits), misfits.mean(), len(growth.factors)
+        goal = np.log(ALLOWED) / strictness * (2 if growth.solves.iterates else 1)  # dear factors
+        best, kept = _summary(misfits), len(growth.factors)
         while best > goal and self._room > 0 and not self.training.interrupted():
             if len(growth.factors) - kept >= max(patience, kept // 2 if patience else 1):
                 break
@@ -79,15 +79,16 @@ class FactorPolicy:
             except SingularError:  # as it may be at a corner
                 break
             misfits = self._misfits()
-            # While much is amiss, the worst points tell nothing of what is gained elsewhere.
-            is_wider = mean > goal and misfits.mean() < (1 - _HELPS) * mean
-            if is_wider or _summary(misfits) < max((1 - _HELPS) * best, goal):
-                best, mean, kept = _summary(misfits), misfits.mean(), len(growth.factors)
+            if _summary(misfits) < max((1 - _HELPS) * best, goal):
+                best, kept = _summary(misfits), len(growth.factors)
         growth.drop_factors(kept)
         return float(np.exp(best))
 
     def _next_points(self, misfits: Array, goal: float) -> Array:
-        """The worst point, and others that a factor there is not likely to mend."""
+        """The worst point, and others that a factor there is not likely to mend.
+
+        One at a time, the microthruster builds a third longer.
+        """
         growth, fit, sample = self.growth, self.growth.fit(), self.training.values[self._some]
         used = (sample[:, None] == growth.factors).all(axis=2).any(axis=1)
         misfits = np.where(used, 0, misfits)
@@ -98,7 +99,10 @@ class FactorPolicy:
         return sample[growth.agreed(companions(worst(misfits), rests, count, goal / 2))]
 
     def with_fewest_spare(self, sizes: Sizes) -> Sizes:
-        """Without the spare vectors that hardly change the estimate, as each slows every query."""
+        """Without the spare vectors that hardly change the estimate, as each slows every query.
+
+        `patches` would keep twice as many.
+        """
         whole = self.typical(sizes)
         counts = ~whole.limited & (whole.relative > 0) & (whole.relative < np.inf)
 

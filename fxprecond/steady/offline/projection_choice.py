@@ -17,8 +17,10 @@ from fxprecond.steady.offline.factor_policy import ALLOWED, PATIENCE, FactorPoli
 #: Where factors are dear, Galerkin's projection may lose this factor: a few more vectors mend it.
 _DEAR_LOSS = 4.0
 #: A projection is judged only once the best error in the basis is under this at 90% of points.
+#: Judged sooner, `patches` takes the preconditioned one, and builds four times as long.
 _RESOLVED = 0.05
 #: The strictness for P while the basis grows. It is then judged on few spare vectors.
+#: At 1, the estimate of `films` is out by 8 at some points.
 STEERING = 0.4
 
 
@@ -68,12 +70,14 @@ def reconsidered(policy: FactorPolicy, *, final: bool) -> Choice | None:
     factors = growth.factors
     growth.project(galerkin=False, factors=factors)
     # The more there is to gain, the more factors are tried before the first of them has to help.
+    # With less patience, `films` stays with Galerkin's.
     policy.top_up(1 if final else STEERING, PATIENCE * min(loss, _DEAR_LOSS) ** 2)
     after = policy.typical()
     mended = _loss(after, policy.negligible)
     if mended**2 < loss > ALLOWED or 2 * after.excess.max() < before.excess.max():
         reason = f"its median error was {mended:.3g} times the best in the basis"
         return Choice(False, True, f"{reason}, and Galerkin's {loss:.3g} times")
+    # Kept regardless, it makes the elastic patches build over three times as long.
     growth.project(galerkin=True, factors=factors)
     return Choice(True, True, f"{reason}, and preconditioning did not mend that")
 

@@ -31,6 +31,7 @@ from fxprecond.steady.offline.projection_choice import (
 )
 
 #: The basis sizes at which Galerkin's projection is reviewed: each half as large again.
+#: Reviewed only at the end, `films` takes more vectors and half as many factors again.
 _REVIEWS = tuple(round(12 * 1.5**step) for step in range(12))
 
 
@@ -120,7 +121,8 @@ class SteadyBuilder:
         if final:
             self._misfit = policy.top_up()
         elif not growth.is_galerkin:
-            # With a poor P, this projection errs where the basis is good, and misleads the greedy.
+            # With a poor P, this projection errs where the basis is good, and misleads the greedy:
+            # `films` then takes more vectors.
             policy.top_up(STEERING, patience=0)
         return False
 
