@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     import fxprecond.paper as paper
     from fxprecond.calls.from_forms import from_forms
     from fxprecond.calls.from_matrices import from_matrices, from_toml
+    from fxprecond.calls.from_residual import from_residual
     from fxprecond.calls.interpolate import interpolate_inverse
     from fxprecond.calls.loading import load
     from fxprecond.calls.problem import Problem
@@ -36,6 +37,7 @@ __all__ = [
     "Validation",
     "from_forms",
     "from_matrices",
+    "from_residual",
     "from_toml",
     "interpolate_inverse",
     "load",
@@ -57,6 +59,7 @@ _MODULES = {
     "Validation": "greedy.validation",
     "from_forms": "calls.from_forms",
     "from_matrices": "calls.from_matrices",
+    "from_residual": "calls.from_residual",
     "from_toml": "calls.from_matrices",
     "interpolate_inverse": "calls.interpolate",
     "load": "calls.loading",

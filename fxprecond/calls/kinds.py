@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 #: For each kind, its ``Model`` and the module that is its ``Kind``. They are imported on first
 #: use, so that a saved model answers without PETSc, and without the other kinds' libraries.
 KINDS = {
+    "nonlinear": (
+        "nonlinear.model.nonlinear_model:NonlinearModel",
+        "nonlinear.offline.nonlinear_kind",
+    ),
     "steady": ("steady.model.steady_model:SteadyModel", "steady.offline.steady_kind"),
     "transient": ("transient.model.transient_model:TransientModel", "transient.offline.time_kind"),
 }

@@ -72,10 +72,10 @@ class FormSpace:
         return functions if self.is_blocked else functions[0]
 
     def restrict(self, solution: Any) -> Array:
-        return self._owned(solution)[self.constraints.free]
+        return self.owned(solution)[self.constraints.free]
 
     def surplus(self, solution: Any, free: Array, error: Array, value: Array) -> Surplus:
-        whole, lifted = self._owned(solution), self.boundary.at(value[None])[:, 0]
+        whole, lifted = self.owned(solution), self.boundary.at(value[None])[:, 0]
         block = np.column_stack([whole[self.constraints.free], free, error])
         own, inside, wrong = self.constraints.prolong(block).T
         breach, inside = whole - own - lifted, inside + lifted
@@ -85,7 +85,8 @@ class FormSpace:
             dict(self.border.output_changes(inside, inside + breach, value)),
         )
 
-    def _owned(self, solution: Any) -> Array:
+    def owned(self, solution: Any) -> Array:
+        """All owned dofs of a solution in the user's form. Collective."""
         functions = solution if isinstance(solution, Sequence) else [solution]
         with collective(self.dofs.comm):
             if len(functions) != len(self.dofs.spaces) or not all(

@@ -1,0 +1,1 @@
+"""A kind of model: steady nonlinear problems, from a UFL residual."""

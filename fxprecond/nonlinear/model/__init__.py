@@ -1,0 +1,1 @@
+"""The reduced nonlinear equations and their queries, which need only NumPy."""

@@ -1,0 +1,90 @@
+"""Few nonnegative weights that fit a target: a greedy choice of columns around Lawson and Hanson's
+method, which SciPy runs on the chosen ones alone."""
+
+from typing import Protocol
+
+import numpy as np
+import scipy.optimize
+
+from fxprecond.base.arrays import Array
+
+#: Each round takes at most this share of the present columns more, out of this many times as many.
+_GROWTH, _SHORTLIST = 0.2, 5
+#: Rounds in a row that may fail to lower the residual by a percent.
+_PATIENCE = 3
+
+
+class Contributions(Protocol):
+    """A matrix ``(groups × rows, columns)`` that is never formed whole."""
+
+    def transposed(self, vector: Array) -> Array:
+        """Its transpose times a vector ``(groups, rows)``."""
+
+    def columns(self, some: Array) -> Array:
+        """``(some, groups × rows)``."""
+
+
+def few_nonnegative(matrix: Contributions, target: Array) -> tuple[Array, Array, float]:
+    """Columns and positive weights that leave a residual under 1 in each row of ``target``.
+
+    Returns them, and the largest residual, which is over 1 if the columns do not allow it.
+    """
+    rng = np.random.default_rng(0)
+    sketch = [matrix.transposed(rng.standard_normal(target.shape)) for _ in range(12)]
+    sizes = np.linalg.norm(sketch, axis=0)
+    flat, rest = target.ravel(), target
+    active, weights = np.empty(0, int), np.empty(0)
+    # The rows of `span` are orthonormal, and `coordinates.T @ span` are the active columns.
+    span, coordinates = np.empty((0, flat.size)), np.empty((0, 0))
+    least, stalled = np.linalg.norm(flat), 0
+    while np.linalg.norm(rest, axis=1).max() > 1 and stalled < _PATIENCE:
+        scores = matrix.transposed(rest) / np.maximum(sizes, np.finfo(float).tiny)
+        scores[active] = 0
+        count = 4 + int(_GROWTH * len(active))
+        best = np.argsort(-scores, kind="stable")[: _SHORTLIST * count]
+        if not len(best := best[scores[best] > 0]):
+            break
+        block = matrix.columns(best) / sizes[best, None]
+        inside = block @ span.T
+        used = inside @ np.linalg.qr(coordinates)[0]
+        picked = _unlike(block @ block.T - used @ used.T, block @ rest.ravel(), count)
+        if not picked:
+            break
+        span, more = _extended(span, block[picked], inside[picked])
+        coordinates = np.pad(coordinates, ((0, len(span) - len(coordinates)), (0, 0)))
+        coordinates, active = np.hstack([coordinates, more]), np.append(active, best[picked])
+        weights = scipy.optimize.nnls(coordinates, span @ flat, maxiter=50 * len(active))[0]
+        active, coordinates, weights = (
+            active[weights > 0],
+            coordinates[:, weights > 0],
+            weights[weights > 0],
+        )
+        rest = (flat - coordinates @ weights @ span).reshape(target.shape)
+        stalled = 0 if (left := np.linalg.norm(rest)) < 0.99 * least else stalled + 1
+        least = min(least, left)
+    return active, weights / sizes[active], float(np.linalg.norm(rest, axis=1).max())
+
+
+def _unlike(gram: Array, gains: Array, count: int) -> list[int]:
+    """The columns that lower the residual most, one after another, by pivoted Cholesky."""
+    picked: list[int] = []
+    lengths = gram.diagonal().copy()
+    factor, floor = np.empty((len(gram), count)), 1e-13 * max(lengths.max(), 0) + 1e-15
+    for step in range(min(count, len(gram))):
+        merits = gains / np.sqrt(np.maximum(lengths, floor))
+        merits[picked] = 0
+        if merits[best := int(merits.argmax())] <= 0:
+            break
+        pivot = np.sqrt(max(lengths[best], floor))
+        factor[:, step] = column = (gram[best] - factor[:, :step] @ factor[best, :step]) / pivot
+        gains, lengths = gains - gains[best] / pivot * column, lengths - column**2
+        picked.append(best)
+    return picked
+
+
+def _extended(span: Array, block: Array, inside: Array) -> tuple[Array, Array]:
+    """Orthonormal rows that also span ``block``'s, and its coordinates, given those ``inside``."""
+    _, values, new = np.linalg.svd(block - inside @ span, full_matrices=False)
+    new = new[values > 1e-13 * np.linalg.norm(block)][: span.shape[1] - len(span)]
+    span = np.vstack([span, np.linalg.qr((new - new @ span.T @ span).T)[0].T])
+    return span, span @ block.T

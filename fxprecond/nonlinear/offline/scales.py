@@ -1,0 +1,33 @@
+"""What ``tol`` is relative to: the size of a solution, less any offset that all solutions share."""
+
+import numpy as np
+
+from fxprecond.base.arrays import Array
+from fxprecond.model.stacks import squares
+from fxprecond.nonlinear.problem.metric import CANCELLATION
+
+#: A part of the solution that is the same at all points may be this many times what varies, before
+#: it counts as an offset.
+_OFFSET = 5
+
+
+class Scales:
+    """The offset is each field's constant part, or else the mean of some ``typical`` states.
+
+    ``gram`` and ``levels`` are those of ``Bases``.
+    """
+
+    def __init__(self, gram: Array, levels: Array, typical: Array) -> None:
+        self._gram, self._levels, self._mean = gram, levels, typical.mean(axis=0)
+        self._varying = np.median(self._norms(typical - self._mean)) if len(typical) > 1 else np.inf
+
+    def _norms(self, z: Array) -> Array:
+        return np.sqrt(abs(np.vecdot(z @ self._gram, z)))
+
+    def __call__(self, z: Array) -> Array:
+        norms = self._norms(z)
+        scales = np.sqrt(np.maximum(norms**2 - squares(z @ self._levels), 0))
+        scales = np.minimum(
+            scales, _OFFSET * np.maximum(self._norms(z - self._mean), self._varying)
+        )
+        return np.maximum(scales, CANCELLATION * norms)

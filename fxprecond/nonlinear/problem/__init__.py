@@ -1,0 +1,1 @@
+"""The full nonlinear problem, and its solves."""
