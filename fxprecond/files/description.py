@@ -3,10 +3,10 @@
 import math
 import re
 import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from fxprecond.base.errors import Error, check_choice, suggestion
 from fxprecond.base.expressions import Coefficients
@@ -26,7 +26,6 @@ _STRING_OR_NUMBER = re.compile(
     r"|(?<![\w.])(?P<number>(?:\d++\.?\d*+|\.\d++)(?:[eEdD][+-]?\d++)?)(?![\w.])"
 )
 
-
 _VECTOR_KEYS = ("variable", "scalars", "layout", "first_index")
 _MATRIX_KEYS = (*_VECTOR_KEYS, "symmetry", "identity")
 _CHOICES = {
@@ -35,7 +34,6 @@ _CHOICES = {
     "layout": LAYOUTS,
     "first_index": ("0", "1"),
 }
-_NULL_SPACES = ("nullspace", "near_nullspace")
 
 
 @dataclass(frozen=True)
@@ -44,51 +42,32 @@ class Term:
 
     coefficient: str
     source: Source | None
+    is_matrix: bool
+    is_bare: bool  # with no coefficient, as the product and null vectors are
 
 
-@dataclass(frozen=True)
-class Description:
-    parameters: Parameters
-    operator: list[Term]
-    rhs: list[Term]
-    outputs: dict[str, list[Term]]
-    product: Term | None
-    #: The vectors of ``nullspace`` and ``near_nullspace``, where they are given.
-    null_spaces: dict[str, list[Term]]
-    time_derivatives: dict[int, list[Term]]
-    inputs: dict[str, list[Term]]
-    initial: list[Term] | Literal["steady"] | float | None
-
-    @property
-    def matrices(self) -> list[Term]:
-        in_time = [term for part in self.time_derivatives.values() for term in part]
-        return [*self.operator, *in_time, *([self.product] if self.product else [])]
-
-    @property
-    def vectors(self) -> list[Term]:
-        parts = (self.rhs, *self.outputs.values(), *self.null_spaces.values())
-        start = self.initial if isinstance(self.initial, list) else []
-        return [term for part in (*parts, *self.inputs.values(), start) for term in part]
-
-
-def read_description(path: Path) -> Description:
+def read_description(path: Path) -> dict[str, Any]:
+    """The arguments of ``from_matrices``, with a ``Term`` in the place of each array."""
     with open_bytes(path) as stream:
         text = read_text(stream, str(path), MAX_BYTES)
     try:
-        description = _description(_parsed(text), path.parent)
-        _check_all_used(description)
+        given = _description(_parsed(text), path.parent)
+        # A parameter with no effect is the sign of a forgotten coefficient, which counts as 1.
+        words = {word for term in terms_in(given) for word in re.split(r"\W", term.coefficient)}
+        for name in given["parameters"].names:
+            if name not in words:
+                raise Error(f"No coefficient uses the parameter {name!r}. Use it, or remove it.")
     except (Error, ValueError) as error:  # Python will not print an integer of 5000 digits
         raise Error(f"In {path}: {error}") from None
-    return description
+    return given
 
 
-def _check_all_used(description: Description) -> None:
-    """A parameter with no effect is the sign of a forgotten coefficient, which counts as 1."""
-    terms = description.matrices + description.vectors
-    words = {word for term in terms for word in re.split(r"\W", term.coefficient)}
-    for name in description.parameters.names:
-        if name not in words:
-            raise Error(f"No coefficient uses the parameter {name!r}. Use it, or remove it.")
+def terms_in(given: Any) -> Iterator[Term]:
+    if isinstance(given, Term):
+        yield given
+    elif isinstance(given, dict | list):
+        for part in given.values() if isinstance(given, dict) else given:
+            yield from terms_in(part)
 
 
 def _as_toml(match: re.Match[str]) -> str:
@@ -146,9 +125,9 @@ def _named(given: Any, key: str) -> dict[str, Any]:
     return {name.strip(): value for name, value in given.items()}
 
 
-def _description(document: dict[str, Any], folder: Path) -> Description:
-    in_time = ("time_derivatives", "inputs", "initial")
-    optional = ("rhs", "outputs", "product", "title", *_NULL_SPACES, *in_time)
+def _description(document: dict[str, Any], folder: Path) -> dict[str, Any]:
+    in_time, nulls = ("time_derivatives", "inputs", "initial"), ("nullspace", "near_nullspace")
+    optional = ("rhs", "outputs", "product", "title", *nulls, *in_time)
     table = _table(document, "The file", ("operator",), ("parameters", *optional))
     is_transient = bool(table.keys() & in_time)
     for key in ("parameters", "rhs"):
@@ -170,33 +149,28 @@ def _description(document: dict[str, Any], folder: Path) -> Description:
         Coefficients([term.coefficient for term in found], parameters)
         return found
 
-    outputs = _named(table.get("outputs", {}), "outputs")
-    product, start = table.get("product"), table.get("initial")
-    inputs = _named(table.get("inputs", {}), "inputs")
-    derivatives = _named(table.get("time_derivatives", {}), "time_derivatives")
-    if not derivatives.keys() <= {"1", "2"}:
+    def by_name(key: str, *keys: Collection[str]) -> dict[str, list[Term]]:
+        named = _named(table.get(key, {}), key)
+        return {name: terms(given, f"[{key}.{name}]", *keys) for name, given in named.items()}
+
+    if not _named(table.get("time_derivatives", {}), "time_derivatives").keys() <= {"1", "2"}:
         raise Error("The keys of [time_derivatives] are orders: 1 for u', and 2 for u''.")
-    matrix_keys = ("coefficient", *_MATRIX_KEYS)
-    return Description(
-        parameters,
-        terms(table["operator"], "[[operator]]", matrix_keys),
-        terms(table["rhs"], "[[rhs]]") if "rhs" in table else [],
-        {name: terms(given, f"[outputs.{name}]") for name, given in outputs.items()},
-        None if product is None else _term(product, "[product]", folder, _MATRIX_KEYS),
-        {
-            key: terms(table[key], f"[[{key}]]", _VECTOR_KEYS)
-            for key in _NULL_SPACES
-            if key in table
-        },
-        {
-            int(n): terms(derivatives[n], f"[time_derivatives.{n}]", matrix_keys)
-            for n in derivatives
-        },
-        {name: terms(given, f"[inputs.{name}]") for name, given in inputs.items()},
-        start
-        if start in (None, "steady") or type(start) in (int, float)
-        else terms(start, "[[initial]]"),
-    )
+    matrix_keys, start = ("coefficient", *_MATRIX_KEYS), table.get("initial")
+    is_plain = start in (None, "steady") or type(start) in (int, float)
+    found: dict[str, Any] = {
+        "parameters": parameters,
+        "operator": terms(table["operator"], "[[operator]]", matrix_keys),
+        "rhs": terms(table["rhs"], "[[rhs]]") if "rhs" in table else None,
+        "outputs": by_name("outputs"),
+        **{key: terms(table[key], f"[[{key}]]", _VECTOR_KEYS) for key in nulls if key in table},
+        "inputs": by_name("inputs") or None,
+        "initial": start if is_plain else terms(start, "[[initial]]"),
+    }
+    if derivatives := by_name("time_derivatives", matrix_keys):
+        found["time_derivatives"] = {int(order): some for order, some in derivatives.items()}
+    if "product" in table:
+        found["product"] = _term(table["product"], "[product]", folder, _MATRIX_KEYS)
+    return found
 
 
 def _parameter(name: str, given: Any) -> Parameter:
@@ -222,15 +196,14 @@ def _term(given: Any, subject: str, folder: Path, optional: Collection[str]) -> 
             raise Error(f"{subject} needs text in quotes for {key!r}.")
     texts: dict[str, Any] = {key: str(value).strip() for key, value in table.items()}
     coefficient = texts.pop("coefficient", "1")
-    if is_identity:
-        if texts:
-            raise Error(f"{subject} is the identity, and takes no {min(texts)!r}. Remove one.")
-        return Term(coefficient, None)
-    if "file" not in texts:
+    if is_identity and texts:
+        raise Error(f"{subject} is the identity, and takes no {min(texts)!r}. Remove one.")
+    if not is_identity and "file" not in texts:
         raise Error(f"{subject} has no 'file'. Add it.")
     for key in sorted(texts.keys() & _CHOICES):
         texts[key] = texts[key].lower()
         check_choice(f"{subject}: {key}", texts[key], _CHOICES[key])
     if "first_index" in texts:
         texts["first_index"] = int(texts["first_index"])
-    return Term(coefficient, Source(folder / texts.pop("file").replace("\\", "/"), **texts))
+    source = None if is_identity else Source(folder / texts.pop("file").replace("\\", "/"), **texts)
+    return Term(coefficient, source, "symmetry" in optional, "coefficient" not in optional)

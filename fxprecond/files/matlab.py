@@ -4,23 +4,20 @@ They trust the tags in a file, so that one damaged byte can crash the process th
 """
 
 import atexit
-import json
 import os
+import pickle
 import struct
 import subprocess
 import sys
 import threading
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import IO, Any
 
-import numpy as np
-import scipy.sparse
-
-from fxprecond.base.arrays import Array
-from fxprecond.files.limits import check_declared
 from fxprecond.files.stored import FileContents, Source
 from fxprecond.files.variables import root_of
+
+_LOCK = threading.RLock()
 
 
 def recognises(head: bytes) -> bool:
@@ -38,72 +35,44 @@ def recognises(head: bytes) -> bool:
 
 def contents(stream: IO[bytes], head: bytes, source: Source) -> FileContents:
     """The numeric arrays under the variable that ``source`` names, or else all of them."""
-    return _CHILD.ask(str(source.path.resolve()), root_of(source.variable))
+    with _LOCK:
+        requests, replies = _child().stdin, _child().stdout
+        assert requests and replies
+        try:
+            pickle.dump((source.path.resolve(), root_of(source.variable)), requests)
+            requests.flush()
+            reply = pickle.load(replies)  # which the child made of plain arrays and messages
+        except BaseException as error:
+            stop_child()
+            if isinstance(error, OSError | EOFError | pickle.UnpicklingError):
+                raise ValueError("it is damaged, and crashed the process that read it") from None
+            raise
+    arrays, containers = _sound(reply)
+    return FileContents("MATLAB", {n: partial(_sound, x) for n, x in arrays.items()}, containers)
 
 
-class _Child:
+def _sound(found: Any) -> Any:
+    if isinstance(found, ValueError):
+        raise found
+    return found
+
+
+@cache
+def _child() -> subprocess.Popen[bytes]:
     """A process that runs ``matlab_child``. One serves many files, as it is slow to start."""
-
-    def __init__(self) -> None:
-        self._process: subprocess.Popen[bytes] | None = None
-        self._lock = threading.RLock()
-
-    def ask(self, path: str, root: str | None) -> FileContents:
-        with self._lock:
-            if self._process is None:
-                self._process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", f"{__package__}.matlab_child"],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    stderr=subprocess.DEVNULL,
-                    env=os.environ
-                    | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
-                )
-            requests, replies = self._process.stdin, self._process.stdout
-            assert requests and replies
-            try:
-                requests.write(json.dumps([path, root]).encode() + b"\n")
-                requests.flush()
-                reply = json.loads(replies.readline())
-                found = {name: _received(replies, told) for name, told in reply["arrays"].items()}
-            except BaseException as error:
-                self.stop()
-                if isinstance(error, OSError | EOFError | json.JSONDecodeError):
-                    raise ValueError(
-                        "it is damaged, and crashed the process that read it"
-                    ) from None
-                raise
-        if reply["fault"]:
-            raise ValueError(reply["fault"])
-        readers: dict[str, Any] = {name: partial(_array, *parts) for name, parts in found.items()}
-        return FileContents("MATLAB", readers, reply["containers"])
-
-    def stop(self) -> None:
-        with self._lock:
-            process, self._process = self._process, None
-            if process is not None:
-                with suppress(OSError), process:
-                    process.kill()
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", f"{__package__}.matlab_child"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
+    )
 
 
-_CHILD = _Child()
-stop_child = atexit.register(_CHILD.stop)
-
-
-def _received(replies: IO[bytes], told: dict[str, Any]) -> tuple[dict[str, Any], list[Array]]:
-    parts = []
-    for kind, count in told.get("parts", ()):
-        check_declared((), count)
-        parts.append(np.empty(count, kind))
-        if replies.readinto(parts[-1].view(np.uint8)) != parts[-1].nbytes:  # type: ignore[attr-defined]
-            raise EOFError
-    return told, parts
-
-
-def _array(told: dict[str, Any], parts: list[Array]) -> Any:
-    if "fault" in told:
-        raise ValueError(told["fault"])
-    values = parts[0].astype(np.result_type(parts[0].dtype, float), copy=False)
-    if len(parts) == 1:
-        return values.reshape(told["shape"], order="F")
-    return scipy.sparse.csc_array((values, *parts[1:]), tuple(told["shape"]))
+@atexit.register
+def stop_child() -> None:
+    with _LOCK:
+        if _child.cache_info().currsize:
+            with suppress(OSError), _child() as process:
+                process.kill()
+            _child.cache_clear()

@@ -1,10 +1,10 @@
 """The program that reads MATLAB's files for ``matlab``, in a process of its own.
 
-A request is a line of JSON: a path, and a variable's name or null. The reply is a line of JSON
-that describes the arrays, and then their bytes.
+A request is a pickled path, and a variable's name or None. The reply is the arrays and the shapes
+of the containers, by name. A ``ValueError`` stands for whatever could not be read.
 """
 
-import json
+import pickle
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -108,15 +108,14 @@ def _leaves(name: str, value: Any, containers: dict[str, Any]) -> Iterator[tuple
     """The numeric arrays in a value, each with MATLAB's expression for it."""
     if scipy.sparse.issparse(value):
         check_declared(value.shape, value.nnz)
+        value = value.tocsc()
+        value.data = _floats(value.data)
         yield name, value
-    elif not isinstance(value, np.ndarray) or type(value).__name__ in (
-        "MatlabFunction",
-        "MatlabOpaque",
-    ):
-        return
+    elif type(value) not in (np.ndarray, scipy.io.matlab.MatlabObject):
+        return  # text, a function or an object of a newer kind
     elif value.dtype.kind in "biufc":
         check_declared(value.shape)
-        yield name, value
+        yield name, _floats(value)
     elif value.dtype.hasobject:
         containers[name] = value.shape
         for number, item in enumerate(np.asarray(value).ravel(order="F"), 1):
@@ -127,11 +126,8 @@ def _leaves(name: str, value: Any, containers: dict[str, Any]) -> Iterator[tuple
                 yield from _leaves(f"{name}{place}.{field}", item[field], containers)
 
 
-def _parts(array: Any) -> list[Array]:
-    if scipy.sparse.issparse(array):
-        array = array.tocsc()
-        return [np.ascontiguousarray(part) for part in (array.data, array.indices, array.indptr)]
-    return [np.ravel(array, order="F")]
+def _floats(array: Array) -> Array:
+    return np.asarray(array, np.result_type(array.dtype, float))
 
 
 def _limit_memory(file_bytes: int) -> None:
@@ -146,46 +142,37 @@ def _limit_memory(file_bytes: int) -> None:
         resource.setrlimit(resource.RLIMIT_AS, (used + allowed, hard))
 
 
-def _cause(error: Exception) -> str:
+def _fault(error: Exception) -> ValueError:
     if isinstance(error, MemoryError):
-        return "it declares more than it holds, or than fits in memory"
-    return str(error) or "it is damaged"
+        return ValueError("it declares more than it holds, or than fits in memory")
+    return ValueError(str(error) or "it is damaged")
 
 
-def _answer(path: str, root: str | None, replies: IO[bytes]) -> None:
+def _answer(path: Path, root: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays: dict[str, Any] = {}
     containers: dict[str, Any] = {}
-    payload: list[Array] = []
-    fault = None
-    try:
-        with open_bytes(Path(path)) as stream:
-            _limit_memory(stream.seek(0, 2))
-            stream.seek(0)
-            variables = _variables(stream)
-            for name in [root] if root in variables else variables:
-                assert name is not None
-                try:
-                    for leaf, array in _leaves(name, variables[name](), containers):
-                        if len(arrays) >= MAX_ARRAYS:
-                            raise ValueError(f"it holds more than {MAX_ARRAYS:,} arrays")
-                        parts = _parts(array)
-                        told = [(part.dtype.str, part.size) for part in parts]
-                        if leaf not in arrays:
-                            arrays[leaf] = {"shape": [*map(int, array.shape)], "parts": told}
-                            payload += parts
-                except Exception as error:  # the other variables may be sound
-                    arrays.setdefault(name, {"fault": _cause(error)})
-    except Exception as error:
-        fault = _cause(error)
-    reply = {"arrays": arrays, "containers": containers, "fault": fault}
-    replies.write(json.dumps(reply).encode() + b"\n")
-    for part in payload:
-        replies.write(part.view(np.uint8).data)
-    replies.flush()
+    with open_bytes(path) as stream:
+        _limit_memory(stream.seek(0, 2))
+        stream.seek(0)
+        variables = _variables(stream)
+        for name in [root] if root in variables else variables:
+            try:
+                for leaf, array in _leaves(name, variables[name](), containers):
+                    if len(arrays) >= MAX_ARRAYS:
+                        raise ValueError(f"it holds more than {MAX_ARRAYS:,} arrays")
+                    arrays.setdefault(leaf, array)
+            except Exception as error:  # the other variables may be sound
+                arrays.setdefault(name, _fault(error))
+    return arrays, containers
 
 
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
-    for request in sys.stdin.buffer:
-        path, root = json.loads(request)
-        _answer(path, root, sys.stdout.buffer)
+    while True:  # until the parent closes the pipe
+        request = pickle.load(sys.stdin.buffer)
+        try:
+            reply: object = _answer(*request)
+        except Exception as error:
+            reply = _fault(error)
+        pickle.dump(reply, sys.stdout.buffer, protocol=5)
+        sys.stdout.flush()

@@ -62,6 +62,18 @@ def _walk(
     """A reader for each object, and the bytes of some of their values."""
     sample, size = bytearray(), SCALARS[scalars]
     readers: dict[str, Callable[[], Any]] = {}
+
+    def read(start: int, shape: tuple[int, int], count: int) -> Any:
+        stream.seek(start)
+        if count == _DENSE:
+            return decoded(stream.read(size * shape[0] * shape[1]), scalars).reshape(shape)
+        pointers = np.append(0, _take(stream, index, shape[0]).cumsum())
+        if pointers[-1] != count:
+            raise ValueError("the lengths of its rows do not add up to its number of entries")
+        columns = _take(stream, index, count)
+        values = decoded(stream.read(size * count), scalars)
+        return scipy.sparse.csr_array((values, columns, pointers), shape)
+
     place = 0
     while place < end:
         stream.seek(place)
@@ -71,8 +83,7 @@ def _walk(
         columns, count = _take(stream, index, 2).tolist() if kind == _MATRIX else (1, _DENSE)
         check_declared((rows, columns), None if count == _DENSE else count)
         start = stream.tell()
-        reader = partial(_read, stream, start, (rows, columns), count, index, scalars)
-        readers[str(len(readers) + 1)] = reader
+        readers[str(len(readers) + 1)] = partial(read, start, (rows, columns), count)
         values = rows * columns if count == _DENSE else count
         first = start if count == _DENSE else start + (rows + count) * index.itemsize
         place = first + values * size
@@ -81,22 +92,3 @@ def _walk(
         stream.seek(first)
         sample += stream.read(min(values * size, _SAMPLE * size - len(sample)))
     return readers, bytes(sample)
-
-
-def _read(
-    stream: IO[bytes],
-    start: int,
-    shape: tuple[int, int],
-    count: int,
-    index: np.dtype,
-    scalars: str,
-) -> Any:
-    stream.seek(start)
-    if count == _DENSE:
-        return decoded(stream.read(SCALARS[scalars] * shape[0] * shape[1]), scalars).reshape(shape)
-    pointers = np.append(0, _take(stream, index, shape[0]).cumsum())
-    if pointers[-1] != count:
-        raise ValueError("the lengths of its rows do not add up to its number of entries")
-    columns = _take(stream, index, count)
-    values = decoded(stream.read(SCALARS[scalars] * count), scalars)
-    return scipy.sparse.csr_array((values, columns, pointers), shape)

@@ -25,7 +25,7 @@ def described(tmp_path_factory):
     def call(content):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         found = read_description(path)
-        return list(found.parameters), found.operator, found.rhs, found.outputs
+        return list(found["parameters"]), found["operator"], found["rhs"], found["outputs"]
 
     return call
 
