@@ -81,5 +81,5 @@ def from_forms(
         from fxprecond.transient.forms.forms_in_time import forms_in_time
         from fxprecond.transient.problem.laplace_variables import InTime
 
-        return Problem(forms_in_time(InTime._make([*in_time, options.pop("nullspace")]), **options))
+        return Problem(forms_in_time(InTime._make([*in_time, options["nullspace"]]), **options))
     return Problem(form_problem(**options))

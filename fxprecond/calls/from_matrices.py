@@ -23,6 +23,7 @@ def from_matrices(
     time_derivatives: Mapping[int, Any] | None = None,
     inputs: Mapping[str, Any] | None = None,
     initial: Any = None,
+    feedthrough: Mapping[str, Mapping[str, Any]] | None = None,
     comm: MPI.Intracomm | None = None,
 ) -> Problem:
     """The problem ``Σ_k θ_k(ξ) A_k u = Σ_j φ_j(ξ) b_j``, with outputs ``y = c u``. Collective.
@@ -52,6 +53,8 @@ def from_matrices(
             each of several signals gives the names ``u[0]``, ``u[1]`` and so on.
         initial: The start: a number, a vector or pairs; ``{0: u0, 1: v0}`` with a velocity; or
             ``"steady"``, for the steady state of the first inputs. Default: zero.
+        feedthrough: The D of ``y = c u + D w``, as ``{"y": {"w": D}}``: a number, a matrix with a
+            row for each output and a column for each input, or pairs.
         comm: The ranks that share the problem. Default: those of the PETSc data, or all.
     """
     options: dict[str, Any] = {
@@ -60,11 +63,12 @@ def from_matrices(
         "outputs": outputs,
         "near_nullspace": near_nullspace,
     }
-    if not (time_derivatives is inputs is initial is None):
+    if not (time_derivatives is inputs is initial is feedthrough is None):
         from fxprecond.transient.problem.laplace_variables import InTime
         from fxprecond.transient.problem.matrices_in_time import matrices_in_time
 
         in_time = InTime(time_derivatives, inputs, initial, nullspace)
+        options["feedthrough"] = feedthrough
         return Problem(matrices_in_time(operator, rhs, parameters, in_time, **options))
     options |= {"nullspace": nullspace, "eliminate": True}
     return Problem(matrix_problem(operator, rhs, parameters, **options))

@@ -60,7 +60,7 @@ def reduce(
         projection: ``"galerkin"`` or ``"preconditioned"``, in place of the automatic choice.
         duration: For a problem in time, the longest run that the model must serve.
         max_frequency: For a problem in time, the highest frequency that matters in its signals, in
-            cycles for each unit of time.
+            cycles for each unit of time. With no inputs, leave it out.
         max_size: The most basis vectors in an answer. The estimate has a quarter more. In time,
             the default is twice as many.
         training: A count of random points, or your own points. Checks then use yours too.

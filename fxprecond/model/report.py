@@ -11,6 +11,7 @@ REASONS = {
     "max_size": "the basis reached max_size",
     "round-off": "the error reached round-off",
     "check": "full solves kept disagreeing with the estimate",
+    "unstable": "the model is unstable at some points",
     "interrupted": "the run was interrupted",
     "truncated": "the model was cut from a larger one",
     "given": "the basis was given",
@@ -109,7 +110,7 @@ class Report:
         tol: The tolerance that was asked for: infinite if there was only ``output_tol``.
         output_tol: The absolute errors that were asked of outputs.
         reason: Why the run ended: ``"tolerance"``, ``"max_size"``, ``"round-off"``, ``"check"``,
-            ``"interrupted"``, ``"truncated"`` or ``"given"``.
+            ``"unstable"``, ``"interrupted"``, ``"truncated"`` or ``"given"``.
         history: One ``Step`` for each sweep.
         snapshots: The points whose solutions span the basis, in order.
         factors: The points whose factorizations make up ``P(ξ)``, in order.

@@ -1,6 +1,7 @@
 """The user's times and input signals, checked."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,17 @@ from fxprecond.base.errors import Error, suggestion
 
 type Inputs = Mapping[str, ArrayLike | Callable[..., ArrayLike]]
 
-#: A jump takes this share of the step after it, or at the end before it.
-_JUMP = 1e-7
 #: The most samples that a spectrum is taken from.
 _MOST_SAMPLES = 2**16
 
 
 def real_numbers(given: Any, subject: str) -> Array:
     """An array of finite floats."""
+    if _has_gaps(given):
+        raise Error(
+            f"{subject} have masked entries, which hold no data. Leave those times out, which "
+            "bridges the gaps, or fill them."
+        )
     try:
         array = np.asarray(given)
     except ValueError:
@@ -32,8 +36,15 @@ def real_numbers(given: Any, subject: str) -> Array:
     return array.astype(float)
 
 
+def _has_gaps(given: Any) -> bool:
+    """NumPy drops the masks of what it converts, and ``np.ma`` is slow to import."""
+    if isinstance(given, list | tuple):
+        return any(_has_gaps(each) for each in given if not isinstance(each, float | int))
+    return isinstance(given, np.ndarray) and bool(np.any(getattr(given, "mask", False)))
+
+
 def checked_times(given: ArrayLike) -> Array:
-    """Increasing times. Two equal ones, for a jump, are moved a little apart."""
+    """Increasing times, but for pairs of equal ones: the two sides of a jump."""
     times = real_numbers(given, "The times")
     if times.ndim != 1 or len(times) < 2:
         raise Error(
@@ -45,11 +56,6 @@ def checked_times(given: ArrayLike) -> Array:
             f"The times must increase, and {times[place - 1]:g} is followed by {times[place]:g}. "
             "Two, and no more, may be equal, to make a jump."
         )
-    steps = np.diff(times)
-    for index in np.flatnonzero(steps == 0):
-        is_last = index == len(steps) - 1
-        length = max(_JUMP * steps[index + 1 - 2 * is_last], 4 * np.spacing(abs(times[index])))
-        times[index + 1 - is_last] += -length if is_last else length
     return times
 
 
@@ -73,12 +79,19 @@ def sampled(inputs: Inputs | None, names: Sequence[str], times: Array) -> Array:
             f"inputs must map each input's name ({', '.join(names) or 'there is none'}) to its "
             f"samples, a number or a function of time; got {type(given).__name__}."
         )
-    for name in given:
-        if name not in names:
+    given, instants = (
+        dict(given),
+        _either_side(times) if any(map(callable, given.values())) else times,
+    )
+    for name in [name for name in given if name not in names]:
+        if not (group := members(name, names)):
             raise Error(f"There is no input {name!r}. {suggestion(name, names)}")
+        if twice := [each for each in group if each in given]:
+            raise Error(f"The input {twice[0]!r} is given alone and in {name!r}. Leave one out.")
+        given |= zip(group, _table(name, given.pop(name), len(group), instants), strict=True)
     if missing := [name for name in names if name not in given]:
         raise Error(f"The input {missing[0]!r} is missing. Give it a signal, or 0 to leave it off.")
-    columns = [_samples(name, given[name], times) for name in names]
+    columns = [_samples(name, given[name], instants) for name in names]
     runs = {len(column) for column in columns} - {1}
     if len(runs) > 1:
         raise Error(f"The inputs have different numbers of rows: {sorted(runs)}. Make them equal.")
@@ -88,14 +101,51 @@ def sampled(inputs: Inputs | None, names: Sequence[str], times: Array) -> Array:
     return signals
 
 
+def members(name: Any, names: Iterable[str]) -> list[str]:
+    """``w[0]``, ``w[1]`` and so on, for the name ``w`` of a matrix."""
+    return [each for each in names if re.fullmatch(rf"{re.escape(str(name))}\[\d+\]", each)]
+
+
+def _either_side(times: Array) -> Array:
+    """A function is asked just before and just after a jump, whichever side it counts that to."""
+    instants, jumps = times.copy(), np.flatnonzero(np.diff(times) == 0)
+    room = 4 * np.spacing(abs(times[jumps]))
+    instants[jumps] -= room * (jumps > 0)
+    instants[jumps + 1] += room * (jumps + 2 < len(times))
+    return instants
+
+
+def _evaluated(name: str, given: Any, times: Array) -> Array:
+    """With the times last, if ``given`` is a function."""
+    subject = f"The samples of the input {name!r}"
+    if not callable(given):
+        return real_numbers(given, subject)
+    try:
+        samples = given(times.copy())
+        is_whole = np.shape(samples)[-1:] == times.shape
+    except (TypeError, ValueError):  # as from math.sin, or from "if t < 5"
+        is_whole = False
+    if is_whole:
+        return real_numbers(samples, subject)
+    return np.moveaxis(real_numbers([given(time) for time in times.tolist()], subject), 0, -1)
+
+
+def _table(name: str, given: Any, count: int, times: Array) -> Array:
+    """The samples of a matrix input, with its ``count`` inputs first."""
+    table = _evaluated(name, given, times)
+    if table.shape in ((), (count,)) and not callable(given):
+        return np.broadcast_to(table, count)
+    if table.ndim > 3 or table.shape[-2:] != (count, len(times)):
+        raise Error(
+            f"The input {name!r} has shape {table.shape}. Give a row for each of its {count} "
+            f"signals, with a sample for each of the {len(times)} times; or such a table for "
+            "each point."
+        )
+    return np.moveaxis(table, -2, 0)
+
+
 def _samples(name: str, given: Any, times: Array) -> Array:
-    if callable(given):
-        try:
-            samples = given(times.copy())
-        except (TypeError, ValueError):  # as from math.sin, or from "if t < 5"
-            samples = None
-        given = samples if np.ndim(samples) else [given(time) for time in times.tolist()]
-    samples = real_numbers(given, f"The samples of the input {name!r}")
+    samples = _evaluated(name, given, times)
     if samples.ndim > 2 or samples.shape[-1:] not in ((), times.shape):
         raise Error(
             f"The input {name!r} has shape {samples.shape}, and there are {len(times)} times. Give "
@@ -106,25 +156,34 @@ def _samples(name: str, given: Any, times: Array) -> Array:
 
 def even_times(times: Array, most: int, least: int = 1) -> Array:
     """Equal steps over the same span, about as fine as most of the given ones."""
-    count = round((times[-1] - times[0]) / np.median(np.diff(times)))
+    steps = np.diff(times)
+    count = round((times[-1] - times[0]) / np.median(steps[steps > 0]))
     return np.linspace(times[0], times[-1], max(min(count, most), len(times) - 1, least) + 1)
 
 
 def resampled(times: Array, samples: Array, wanted: Array) -> Array:
-    """Samples ``(times, columns)`` at other times within the span, linear in between."""
+    """Samples ``(times, columns)`` at other times within the span; at a jump, those before it."""
     before = np.clip(np.searchsorted(times, wanted) - 1, 0, len(times) - 2)
-    share = ((wanted - times[before]) / np.diff(times)[before])[:, None]
+    steps = times[before + 1] - times[before]
+    share = ((wanted - times[before]) / np.where(steps > 0, steps, np.inf))[:, None]
     return samples[before] * (1 - share) + samples[before + 1] * share
 
 
 def energy_above(frequency: float, times: Array, signals: Array) -> Array:
     """The share of each signal's energy, less its mean's, over this frequency: ``(channels,)``."""
-    grid = even_times(times, _MOST_SAMPLES)
-    samples = resampled(times, signals, grid)
-    # Mirrored, a signal has no jump between its end and its start.
-    mirrored = np.vstack([samples, samples[-2:0:-1]])
-    step = grid[1] - grid[0]
-    frequencies = np.fft.rfftfreq(len(mirrored), step)[1:]
-    power = abs(np.fft.rfft(mirrored, axis=0)[1:]) ** 2
-    varies = np.ptp(samples, axis=0) > 1e-12 * abs(samples).max(axis=0)
-    return power[frequencies > frequency].sum(axis=0) / np.where(varies, power.sum(axis=0), np.inf)
+    pieces = []
+    for first in range(0, len(times) - 1, _MOST_SAMPLES):
+        some = slice(first, first + _MOST_SAMPLES + 1)
+        if span := np.ptp(times[some]):
+            grid = even_times(times[some], _MOST_SAMPLES)
+            samples = resampled(times[some], signals[some], grid)
+            # Mirrored, a signal has no jump between its end and its start.
+            mirrored = np.vstack([samples, samples[-2:0:-1]])
+            spectrum = np.fft.rfft(mirrored, axis=0) / len(mirrored)
+            is_above = np.fft.rfftfreq(len(mirrored), grid[1] - grid[0])[1:] > frequency
+            power = 2 * abs(spectrum[1:]) ** 2
+            pieces.append((span, spectrum[0].real, power.sum(axis=0), power[is_above].sum(axis=0)))
+    spans, means, within, above = map(np.array, zip(*pieces, strict=True))
+    total = spans @ (within + (means - spans @ means / spans.sum()) ** 2)
+    varies = np.ptp(signals, axis=0) > 1e-12 * abs(signals).max(axis=0, initial=0)
+    return spans @ above / np.where(varies & (total > 0), total, np.inf)

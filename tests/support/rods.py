@@ -23,7 +23,7 @@ def stepped(matrix, drive, times, signals, start=None):
     exponential = cache(lambda step: scipy.linalg.expm(step * whole)[:size])
     states = [np.zeros(size) if start is None else start]
     for step, now, then in zip(np.diff(times), signals, signals[1:], strict=False):
-        given = np.concatenate([states[-1], now, (then - now) / step])
+        given = np.concatenate([states[-1], now, (then - now) / (step or 1)])
         states.append(exponential(float(f"{step:.13g}")) @ given)
     return np.array(states)
 

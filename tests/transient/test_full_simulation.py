@@ -138,17 +138,9 @@ def test_bad_arguments_from_forms_are_named(rod):
             rod.problem(**options)
 
 
-@pytest.mark.parametrize(
-    ("mass", "message"),
-    [
-        (np.diag([1.0, 0]), "singular: 1 of its 2 rows are zero"),
-        (np.ones((2, 2)), "singular: it has no inverse"),
-        ([("1j", np.eye(2))], "must be real"),
-    ],
-)
-def test_a_singular_or_complex_mass_is_refused(mass, message):
-    with pytest.raises(fx.Error, match=message):
-        fx.from_matrices(np.eye(2), np.ones(2), [], time_derivatives={1: mass})
+def test_a_complex_mass_is_refused():
+    with pytest.raises(fx.Error, match="must be real"):
+        fx.from_matrices(np.eye(2), np.ones(2), [], time_derivatives={1: [("1j", np.eye(2))]})
 
 
 def test_calls_for_steady_problems_say_what_to_use():

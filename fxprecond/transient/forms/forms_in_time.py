@@ -17,6 +17,7 @@ from fxprecond.forms import arguments
 from fxprecond.forms.assembled import summands
 from fxprecond.forms.build import form_problem
 from fxprecond.forms.splitting.parameter_constants import Symbols
+from fxprecond.forms.unknowns.balance import field_masks
 from fxprecond.forms.unknowns.dofs import Dofs
 from fxprecond.forms.unknowns.form_space import FormSpace
 from fxprecond.transient.forms.initial_fields import initial_terms
@@ -77,12 +78,13 @@ def forms_in_time(
     symbol = np.frompyfunc(lambda entry: variables.inputs.get(entry, entry), 1, 1)
     symbols = {key: np.asarray(symbol(entries)).tolist() for key, entries in named.items()}
     shape = len(spaces), arguments.is_blocked(a)
-    pencil = form_problem(
-        _as_given(operator, 2, *shape),
-        [(1, _as_given(load, 1, *shape)) for load in loads if load] + given.vectors or 0,
-        parameters={**parameters, **symbols, s: variables.s},
-        **options,
-    )
+    with in_time.building():
+        pencil = form_problem(
+            _as_given(operator, 2, *shape),
+            [(1, _as_given(load, 1, *shape)) for load in loads if load] + given.vectors or 0,
+            parameters={**parameters, **symbols, s: variables.s},
+            **options,
+        )
     assert isinstance(pencil.space, FormSpace)
     # The inputs have no ranges to leave, so the problem in time checks the parameters' itself.
     pencil = replace(
@@ -98,7 +100,8 @@ def forms_in_time(
         for key, terms in starts.items()
         if terms
     }
-    return TransientProblem.of(pencil, variables, start, steady=in_time.is_steady)
+    labels = field_masks(dofs)[pencil.space.free].real.argmax(axis=1)
+    return TransientProblem.of(pencil, variables, start, labels, steady=in_time.is_steady)
 
 
 def _listed(given: Any) -> Sequence[Any]:

@@ -1,6 +1,6 @@
-"""The runs of a linear model, and their error estimates."""
+"""The runs of a linear model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,30 +10,27 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.threads import blas_threads
 from fxprecond.model.run import RunErrors
-from fxprecond.model.stacks import squares
-from fxprecond.steady.model.equations import estimate
 from fxprecond.steady.model.steady_model import SteadyModel
 from fxprecond.transient.model.dynamics import Dynamics
-from fxprecond.transient.model.remainder import remainder
+from fxprecond.transient.model.response import linear_outputs
+from fxprecond.transient.model.run_errors import errors_of
 from fxprecond.transient.model.setting import Setting
 from fxprecond.transient.model.trajectory import Trajectory
 
-#: Errors in time are smoother than a spare vector, and move an output by this share as much.
-_SPARE_SHARE = 0.5
-#: The least share of the answer's error that the spare vectors are taken to leave.
-_LEAST_LEFT = 0.2
-#: The round-off of a run, as a share of its greatest norm.
-_ROUND_OFF = 1e-13
 #: NumPy's and SciPy's, which are both loaded by now.
 _BLAS = ThreadpoolController()
 
 
 class LinearRuns:
-    """The ``Runs`` of a linear model. ``values`` and ``signals`` have a row for each run."""
+    """The ``Runs`` of a linear model. ``values`` and ``signals`` have a row for each run.
+
+    Only the outputs are kept. All else comes from running again.
+    """
 
     advice = (
         "That covers signals with nothing over max_frequency, and in a lightly damped system even "
-        "a corner rings in the modes above it. Smooth the signals, or raise max_frequency."
+        "a corner rings in the modes above it. Smooth the signals, sample them more finely, or "
+        "raise max_frequency."
     )
 
     def __init__(
@@ -45,57 +42,66 @@ class LinearRuns:
         signals: Array,
         expand: Callable[[Array, Array], Any] | None,
     ) -> None:
-        system = stationary.system
+        system, self._tol = stationary.system, stationary.contents.report.tol
         self.times, self._spread, self._expand = times, stationary.spread, expand
         self._system, self._setting, self._values, self._signals = system, setting, values, signals
         self._latest: tuple[int, Dynamics, Trajectory | None] | None = None
         self.outputs = np.full((len(values), len(times), len(system.outputs)), np.nan)
         self.failed = np.zeros(len(values), bool)
-        with blas_threads(_BLAS):
-            for index, given in enumerate(signals):
-                dynamics, run = self._course(index)
-                self.failed[index] = run is None
-                if run is not None:
-                    coefficients = dynamics.coefficients(run.positions)
-                    self.outputs[index] = dynamics.outputs(given, coefficients)
+        sound = np.zeros(len(values), bool)
+        for index, dynamics, run in self._courses():
+            for stretch in run.stretches():
+                self.outputs[index, stretch.some] = dynamics.outputs_in(run, stretch)
+            sound[index] = np.isfinite(stretch.states[-1]).all()
+        self.failed = ~sound
+        self.outputs[self.failed] = np.nan
 
-    def _course(self, index: int) -> tuple[Dynamics, Trajectory | None]:
-        """Only the latest is kept: those of many points would fill the memory."""
+    def course(self, index: int) -> tuple[Dynamics, Trajectory | None]:
+        """One run. Only the latest is kept: those of many points would fill the memory."""
         if self._latest is None or self._latest[0] != index:
             dynamics = Dynamics(self._system, self._setting, self._values[index])
             run = dynamics.run(self._system.size, self.times, self._signals[index])
             self._latest = index, dynamics, run
         return self._latest[1:]
 
+    def _courses(self) -> Iterator[tuple[int, Dynamics, Trajectory]]:
+        """Those that have not failed."""
+        with blas_threads(_BLAS):
+            for index in np.flatnonzero(~self.failed).tolist():
+                dynamics, run = self.course(index)
+                if run is not None:
+                    yield index, dynamics, run
+
     def errors(self) -> RunErrors:
         shape = self.outputs.shape
         found = RunErrors(np.full(shape[:2], np.inf), np.ones(shape[0]), np.full(shape, np.inf))
-        with blas_threads(_BLAS):
-            for index in range(len(self._values)):
-                dynamics, run = self._course(index)
-                if run is not None:
-                    for table, row in zip(
-                        found, _errors_of(dynamics, run, self._spread), strict=True
-                    ):
-                        table[index] = row
+        for index, dynamics, run in self._courses():
+            own = errors_of(dynamics, run, self._spread, self._tol)
+            for table, row in zip(found, own, strict=True):
+                table[index] = row
         return found
 
     def coefficients(self) -> Array:
         table = np.full((len(self._values), self._system.size, len(self.times)), np.nan)
-        for index in range(len(table)):
-            dynamics, run = self._course(index)
-            if run is not None:
-                table[index] = dynamics.coefficients(run.positions).T
+        for index, dynamics, run in self._courses():
+            for stretch in run.stretches():
+                table[index, :, stretch.some] = dynamics.coefficients(run.positions(stretch)).T
         return table
 
     def derivatives(self, order: int) -> dict[str, Array]:
-        raise Error("This model gives no derivatives. Use np.gradient on its outputs.")
+        names = linear_outputs(self._system, self._setting)
+        table = np.full((len(names), len(self._values), len(self.times)), np.nan)
+        for index, dynamics, run in self._courses():
+            reading = run.motion.derivative(dynamics.reading(run.motion, names), order)
+            for stretch in run.stretches():
+                table[:, index, stretch.some] = stretch.read(reading).T
+        return dict(zip(names, table, strict=True))
 
     def solution(self, index: int, time: float) -> Any:
         if self._expand is None:
             raise Error("reconstruct needs the problem. Use fx.load(path, problem=problem).")
-        dynamics, run = self._course(index)
-        if run is None:
+        dynamics, run = self.course(index)
+        if run is None or self.failed[index]:
             raise Error("The reduced system failed at this point. Use problem.simulate there.")
         position, signals = run.at(time)
         return self._expand(dynamics.coefficients(position), dynamics.points(signals)[0])
@@ -103,36 +109,3 @@ class LinearRuns:
     def __getstate__(self) -> dict[str, Any]:
         # For process pools: a copy leaves the problem behind.
         return self.__dict__ | {"_expand": None, "_latest": None}
-
-
-def _errors_of(dynamics: Dynamics, run: Trajectory, spread: Array) -> tuple[Array, float, Array]:
-    """``‖(u_R − u_r) + P (b − A u_R)‖`` at each instant, with u_R the run on all vectors."""
-    system, signals = dynamics.system, run.signals
-    finer = (system.spare and dynamics.run(system.vectors, run.times, signals)) or run
-    step = finer.positions.copy()
-    step[:, : system.size] -= run.positions
-    left = remainder(dynamics, finer)
-    sketch = left[:, : system.probes]
-    coefficients = dynamics.coefficients(run.positions)
-    norms = dynamics.norms(signals, coefficients)
-    assert system.sketched is not None
-    sketched = step @ system.sketched[: step.shape[1]].real
-    error = estimate(step, sketched, sketch, _ROUND_OFF * norms.max())
-
-    outputs = dynamics.outputs(signals, coefficients)
-    changes = dynamics.outputs(signals, dynamics.coefficients(finer.positions)) - outputs
-    corrections = dynamics.by_output(signals, left[:, system.probes :] * system.corrected)
-    # The known part of an output's error passes through zero where the error need not. For its
-    # size, the rest is taken to move the output as the known error does, or as spare vectors do.
-    seen = np.linalg.norm(np.hypot(changes, corrections), axis=0)
-    spare = system.functionals[system.size :].real * system.corrected
-    slopes = dynamics.by_output(np.tile(signals[-1], (len(spare), 1)), spare)
-    sensitivities = np.maximum(
-        seen / max(float(np.linalg.norm(error)), 1e-300),
-        _SPARE_SHARE * np.sqrt(squares(slopes.T) / max(len(spare), 1)),
-    )
-    unknown = np.sqrt(squares(sketch) + (_LEAST_LEFT * error) ** 2)
-    bands = abs(changes) + abs(corrections) + unknown[:, None] * spread * sensitivities
-    bands += system.interpolation * norms[:, None] + _ROUND_OFF * abs(outputs).max(axis=0)
-    bands += dynamics.cancelled(signals, coefficients)
-    return error, norms.max(), bands

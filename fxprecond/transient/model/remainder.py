@@ -11,7 +11,8 @@ from fxprecond.base.arrays import Array
 from fxprecond.model.signals import even_times, resampled
 from fxprecond.transient.model.dynamics import Dynamics
 from fxprecond.transient.model.integrator import is_even
-from fxprecond.transient.model.trajectory import Trajectory
+from fxprecond.transient.model.motion import Motion
+from fxprecond.transient.model.trajectory import Stretch, Trajectory
 
 #: P is fitted at this many frequencies, evenly spaced in their logarithm, and is linear between.
 _NODES = 8
@@ -21,44 +22,51 @@ _FINER, _LEAST_STEPS = 4, 256
 _CROWD = 6
 
 
-def remainder(dynamics: Dynamics, run: Trajectory) -> Array:
-    """``testsᴴ P (b − A x)`` in time, ``(times, tests)``: the probes, then the outputs' terms."""
-    times = run.times
+def remainder(dynamics: Dynamics, run: Trajectory, stretch: Stretch) -> Array:
+    """``testsᴴ P (b − A x)`` in time, ``(times, tests)``: the probes, then the outputs' terms.
+
+    Each stretch is filtered alone, as if the residual had been zero before it.
+    """
+    motion, times = run.motion, stretch.times
+    still = np.zeros(1)
+    if run.steady:
+        matrices, loads = _tested(dynamics, motion.size, np.zeros(1))
+        still = (loads[0] @ run.signals[0] - matrices[0] @ run.rest)[::2]
+    if times[0] == times[-1]:
+        return np.zeros((len(times), dynamics.system.rhs.shape[2])) + still
     if is_even(times):
-        return _filtered(dynamics, run)
+        return _filtered(dynamics, motion, times, stretch.states, stretch.signals) + still
     result, count = None, len(times)
     while True:
         grid = even_times(times[:count], _FINER * count, _LEAST_STEPS)
-        signals = resampled(times, run.signals, grid)
-        found = _filtered(dynamics, Trajectory(run.motion, grid, signals, run.steady))
-        found = resampled(grid, found, times[:count])
+        signals = resampled(times, stretch.signals, grid)
+        states = motion.integrator.states(grid, signals, stretch.states[0])
+        found = resampled(grid, _filtered(dynamics, motion, grid, states, signals), times[:count])
         result = found if result is None else np.vstack([found, result[count:]])
         early = int(np.searchsorted(times, grid[min(_CROWD, len(grid) - 1)]))
         if not 2 * _CROWD < early < count - 1:
-            return result
+            return result + still
         count = early
 
 
-def _filtered(dynamics: Dynamics, run: Trajectory) -> Array:
-    times, span = run.times, run.times[-1] - run.times[0]
+def _filtered(
+    dynamics: Dynamics, motion: Motion, times: Array, states: Array, signals: Array
+) -> Array:
+    span = times[-1] - times[0]
     step = span / (len(times) - 1)
-    columns = [run.states, run.signals]
-    for _ in range(len(run.motion.matrices) - 1):
+    columns = [states, signals]
+    for _ in range(2):
         columns.append(np.diff(columns[-1], axis=0, prepend=columns[-1][:1]) / step)
-    history = np.hstack(columns)
-    # The first sample stands for the time before the start: at rest, or else steady. The impulse of
-    # a jump there is left out, as is its undoing by modes too quick for the samples to show.
-    history[0] *= run.steady
-
     # On the line Re s = 1 / span, what wraps round from the padded end has died down.
     length = scipy.fft.next_fast_len(2 * len(times) - 2, real=True)
     damping = np.exp(-np.linspace(0, 1, len(times)))[:, None]
-    padded = np.zeros((length, history.shape[1]))
-    np.multiply(history - history[0], damping, out=padded[: len(times)])
-    spectrum = scipy.fft.rfft(padded, axis=0)
+    history = np.hstack(columns) * damping
+    # The first sample stands for the time before. The impulse of a jump there is left out, as is
+    # its undoing by modes too quick for the samples to show.
+    history[0] = 0
+    spectrum = scipy.fft.rfft(history, length, axis=0)
     nodes = np.unique(np.rint(np.geomspace(1, len(spectrum), _NODES)).astype(int)) - 1
-    shifts = 1 / span + 2j * np.pi * nodes / (length * step)
-    maps = _residual_maps(dynamics, run, np.append(shifts, 0))
+    maps = residual_maps(dynamics, motion, 1 / span + 2j * np.pi * nodes / (length * step))
     filtered = np.empty((len(spectrum), maps.shape[2]), complex)
     for index, (low, high) in enumerate(zip(nodes[:-1], nodes[1:], strict=True)):
         some, share = spectrum[low : high + 1], np.linspace(0, 1, high + 1 - low)[:, None]
@@ -66,14 +74,23 @@ def _filtered(dynamics: Dynamics, run: Trajectory) -> Array:
         filtered[low : high + 1] += share * (some @ maps[index + 1])
     result = scipy.fft.irfft(filtered, length, axis=0)[: len(times)] / damping
     result[0] = 0
-    return result + history[0] @ maps[-1].real
+    return result
 
 
-def _residual_maps(dynamics: Dynamics, run: Trajectory, shifts: Array) -> Array:
+def residual_maps(dynamics: Dynamics, motion: Motion, shifts: Array) -> Array:
     """For each s, the matrix by which ``[z, w, w', w'']`` gives ``testsᴴ P(s) residual``."""
-    system, timing, size = dynamics.system, dynamics.setting.timing, run.motion.size
+    maps = motion.residual_map(*_tested(dynamics, motion.size, shifts))
+    return np.ascontiguousarray(maps.reshape(len(shifts), -1, maps.shape[1]).mT).view(complex)
+
+
+def _tested(dynamics: Dynamics, size: int, shifts: Array) -> tuple[Array, Array]:
+    """``testsᴴ P(s)`` times each order's matrix and load, ``(orders, rows, columns)``.
+
+    There is a row for each s and test, and for their real and imaginary parts in turn.
+    """
+    system, timing = dynamics.system, dynamics.setting.timing
     points = timing.points(dynamics.value, np.ones(timing.channels), shifts)
-    fitted = system.weights(points, system.theta(points))
+    fitted = system.weights(points, system.theta(points)).astype(complex)
     (operator_weights, load_weights), (factors, terms) = dynamics.weights, system.operator.shape[:2]
     # Complex numbers as pairs of real ones, wherever the other factor is real.
     matrices = operator_weights @ system.operator.reshape(factors, terms, -1).view(float)
@@ -81,8 +98,7 @@ def _residual_maps(dynamics: Dynamics, run: Trajectory, shifts: Array) -> Array:
     matrices = matrices.reshape(len(shifts), timing.order + 1, system.vectors, -1)[:, :, :size]
     loads = np.tensordot(fitted, system.rhs, 1).view(float).transpose(0, 2, 1)
     rows = loads.shape[0] * loads.shape[1]
-    maps = run.motion.residual_map(
+    return (
         matrices.transpose(1, 0, 3, 2).reshape(timing.order + 1, rows, size),
         loads.reshape(rows, -1) @ load_weights,
     )
-    return np.ascontiguousarray(maps.reshape(len(shifts), loads.shape[1], -1).mT).view(complex)

@@ -12,6 +12,9 @@ from fxprecond.steady.model.equations import ReducedSystem
 from fxprecond.transient.model.dynamics import Dynamics
 from fxprecond.transient.model.setting import Setting
 
+#: A state space leaves out a part that follows a slope, if it is under this share of the response.
+_NEGLIGIBLE = 1e-6
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Response:
@@ -48,18 +51,11 @@ class Response:
 
 def linear_outputs(system: ReducedSystem, setting: Setting) -> list[str]:
     """The outputs that are linear in the solution and the inputs, but for a constant part."""
-    random, timing = np.random.default_rng(0), setting.timing
-    signals = np.ones((3, timing.channels))
-    signals[:2, :-1] = random.normal(size=(2, len(timing.inputs)))
-    signals[2] = 3 * signals[0] - 2 * signals[1]
     names, first = [], 0
-    points = np.stack([timing.points(v, signals) for v in setting.parameters.draw(3, 0)], axis=1)
     for name, coefficients in system.outputs.items():
-        a, b, c = (coefficients.unchecked(each) for each in points)
         some = system.functionals[:, first : (first := first + len(coefficients))]
-        slack = 1e-9 * (abs(a) + abs(b))
-        allowed = np.where(some.any(axis=0), abs(a - b), abs(3 * a - 2 * b - c)) <= slack
-        if name not in system.quadratics and allowed.all():
+        is_linear = setting.timing.is_linear(coefficients, some.any(axis=0), setting.parameters)
+        if is_linear and name not in system.quadratics:
             names.append(name)
     return names
 
@@ -107,19 +103,24 @@ def response(
 
 def state_space_matrices(dynamics: Dynamics) -> tuple[Array, Array, Array, Array]:
     """A, B, C and D, from the inputs to the linear outputs."""
-    system, channels = dynamics.system, dynamics.setting.timing.channels
-    linear = linear_outputs(system, dynamics.setting)
+    system, setting = dynamics.system, dynamics.setting
+    linear = linear_outputs(system, setting)
     if not linear:
         raise Error("This model has no linear output, so it has no state space. Add one.")
     try:
         motion = dynamics.motion(system.size)
     except np.linalg.LinAlgError:
-        raise Error("The reduced mass matrix is singular at this point. Choose another.") from None
-    rows = [list(system.outputs).index(name) for name in linear]
-    rest = np.zeros((system.size, channels))
-    sensing = dynamics.by_output(rest, system.functionals[: system.size].real).T[rows]
-    switches = np.diag(np.arange(channels) < channels - 1).astype(float)
-    direct = dynamics.outputs(switches, np.zeros((channels, 0))).T[rows]
-    direct = direct[:, :-1] - direct[:, -1:] + sensing @ motion.shift[: system.size, :-1]
-    sensing = np.pad(sensing, ((0, 0), (0, len(motion.matrix) - system.size)))
-    return motion.matrix, motion.drive[:, :-1], sensing, direct
+        raise Error("The reduced system is singular at this point. Choose another.") from None
+    matrix, drive = motion.integrator.matrix, motion.integrator.drive[:, :-1]
+    sensing, on_signals, _ = dynamics.reading(motion, linear)
+    direct, on_slopes = on_signals[:2, :, :-1]
+    s = 1 / setting.duration + 2j * np.pi * setting.max_frequency
+    gains = abs(direct) + abs(sensing @ np.linalg.solve(s * np.eye(len(matrix)) - matrix, drive))
+    if (improper := abs(s * on_slopes) > _NEGLIGIBLE * gains.max(axis=1, keepdims=True)).any():
+        output, source = np.argwhere(improper)[0]
+        raise Error(
+            f"The output {linear[output]!r} follows the slope of "
+            f"{setting.timing.inputs[source]!r}, as a pressure does that of an inflow, and no "
+            "state space can. Use rom.simulate or rom.frequency_response, or leave that output out."
+        )
+    return matrix, drive, sensing, direct

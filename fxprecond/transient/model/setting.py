@@ -23,6 +23,9 @@ class Setting:
     #: The initial field is affine, and lies in the span of the first few basis vectors.
     shares: Coefficients
     start: Array  # (terms, those vectors)
+    #: The constant part of each field in the lift's terms, and then in the basis: (rows, fields).
+    levels: Array
+    rings: bool  # whether the system has lightly damped modes
 
     @property
     def parameters(self) -> Parameters:
@@ -43,6 +46,8 @@ class Setting:
             "operator_orders": self.timing.operator_orders,
             "load_orders": self.timing.load_orders,
             "steady": self.timing.steady,
+            "algebraic": self.timing.algebraic,
+            "rings": self.rings,
             "duration": self.duration,
             "max_frequency": self.max_frequency,
             "start": self.shares.texts,
@@ -56,6 +61,7 @@ class Setting:
             operator_orders=tuple(header["operator_orders"]),
             load_orders=tuple(header["load_orders"]),
             steady=bool(header["steady"]),
+            algebraic=bool(header.get("algebraic", False)),
         )
         extended = list(system.theta.parameters)
         start = archive.array("start", (len(header["start"]), None), ("float64",))
@@ -75,6 +81,9 @@ class Setting:
             and start.shape[1] <= system.size
         ):
             raise ValueError("its entry 'time' does not match its arrays")
+        levels = np.zeros((len(system.gamma) + system.vectors, 0))
+        if "rings" in header:  # format 2 has neither
+            levels = archive.array("levels", (len(levels), None), ("float64",))
         return cls(
             timing=timing,
             duration=check_number("its duration", header["duration"], 1e-300, np.inf),
@@ -83,4 +92,6 @@ class Setting:
             ),
             shares=Coefficients(header["start"], own),
             start=start,
+            levels=levels,
+            rings=bool(header.get("rings", timing.order == 2)),
         )

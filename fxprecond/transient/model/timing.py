@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fxprecond.base.arrays import Array
+from fxprecond.base.expressions import Coefficients
+from fxprecond.base.parameters import Parameters
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -20,6 +22,7 @@ class Timing:
     operator_orders: tuple[int, ...]  # d
     load_orders: tuple[int, ...]  # e
     steady: bool  # whether a run starts from the steady state of its first inputs
+    algebraic: bool  # whether the mass is singular, so that some unknowns only follow the others
 
     @property
     def order(self) -> int:
@@ -43,9 +46,24 @@ class Timing:
         count = points.shape[1] - self.channels - 2
         return points[:, :count], points[:, count:-2], points[:, -2] + 1j * points[:, -1]
 
+    @staticmethod
+    def real_point(point: Array) -> Array:
+        """One point as ``(ξ, inputs, s)``, which the solution's space knows, with s = 1."""
+        return np.append(point[:-3], 1)
+
     def each_channel(self, value: Array) -> Array:
         """The points at s = 1 with one channel on, where coefficients are those in time."""
         return self.points(value, np.eye(self.channels))
+
+    def is_linear(self, shares: Coefficients, on_solution: Array, parameters: Parameters) -> bool:
+        """Whether an output with these coefficients is linear in the inputs, and they multiply
+        none of its terms that are ``on_solution``."""
+        signals = np.ones((3, self.channels))
+        signals[:2, :-1] = np.random.default_rng(0).normal(size=(2, len(self.inputs)))
+        signals[2] = 3 * signals[0] - 2 * signals[1]
+        a, b, c = (shares.unchecked(self.points(parameters.draw(3, 0), w)) for w in signals)
+        gaps = np.where(on_solution, abs(a - b), abs(3 * a - 2 * b - c))
+        return bool((gaps <= 1e-9 * (abs(a) + abs(b))).all())
 
     def operator_weights(self, theta: Array) -> Array:
         """From the coefficients at ``each_channel``, the terms' weights ``(orders, terms)``."""

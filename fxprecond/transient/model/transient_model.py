@@ -116,7 +116,7 @@ class TransientModel:
                 f"This run lasts {span:g}, and the model was trained for a duration of "
                 f"{self.duration:g}. Its error may pass the tolerance: see run.relative_error."
             )
-        if 2 * self.max_frequency * np.diff(times).min() < 1:
+        if self.input_names and 2 * self.max_frequency * np.diff(times).min() < 1:
             shares = [energy_above(self.max_frequency, times, each[:, :-1]) for each in signals]
             for name, share in zip(self.input_names, np.max(shares, 0, initial=0), strict=False):
                 if share > _MOST_ABOVE:
@@ -159,7 +159,7 @@ class TransientModel:
         values = self.parameters.to_value(point)
         dynamics = Dynamics(self.system, self.setting, values[0])
         matrices = state_space_matrices(dynamics)
-        is_unstable = not dynamics.is_stable()
+        is_unstable = not dynamics.is_stable(self.size)
         warn_of_query(
             self, values, "", ["The reduced system is unstable at this point."] * is_unstable
         )
@@ -175,7 +175,12 @@ class TransientModel:
 
     def entries(self) -> Entries:
         header, arrays = self.stationary.entries()
-        return header | {"time": self.setting.header}, arrays | {"start": self.setting.start}
+        setting = self.setting
+        levels = setting.levels[: len(self.system.gamma) + self.vectors]
+        return header | {"time": setting.header}, arrays | {
+            "start": setting.start,
+            "levels": levels,
+        }
 
     @classmethod
     def read(cls, header: dict[str, Any], archive: Archive, contents: Contents) -> Self:

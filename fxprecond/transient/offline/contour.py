@@ -12,9 +12,9 @@ from fxprecond.transient.problem.transient_problem import TransientProblem
 
 #: The contour goes on beyond the band, for this many times its width, to cover jumps of signals.
 _REACH = 30.0
-#: Its angle there, for each order. A flow carries a jump far, which only values of s near the
+#: Its angle there. A flow carries a jump far, which only values of s near the
 #: imaginary axis show. Vibration has resonances there, which would each take a vector or two.
-_SLANTS = {1: np.exp(1j * np.radians(82)), 2: np.exp(1j * np.radians(65))}
+_OF_FLOW, _OF_VIBRATION = np.exp(1j * np.radians([82, 65]))
 #: The shares of the points: at the band's ends, even within it, even in its logarithm, and beyond.
 _SHARES = (0.1, 0.3, 0.4, 0.2)
 #: The share of the points at s = 0, if runs start from a steady state.
@@ -48,6 +48,11 @@ class Contour:
     @property
     def channels(self) -> int:
         return self.problem.timing.channels
+
+    @property
+    def oscillates(self) -> bool:
+        """Whether the system is of second order, in either form."""
+        return self.problem.timing.order == 2 or self.problem.structure.pairs is not None
 
     @cached_property
     def _loads(self) -> Array:
@@ -100,7 +105,7 @@ class Contour:
                 1j * self.top * place,
                 1j * self.shift * np.expm1(place * np.log1p(self.top / self.shift)),
                 1j * self.top
-                + _SLANTS[timing.order]
+                + (_OF_VIBRATION if self.oscillates else _OF_FLOW)
                 * max(self.top, self.shift)
                 * np.expm1(place * np.log1p(_REACH)),
             ],
@@ -125,8 +130,7 @@ class Contour:
         timing = self.problem.timing
         values, switches, s = timing.parts(points)
         shifts = self.shift + 1j * self.top * np.array([0, *_SAMPLES])
-        table = sizes(timing.points(values[:, None], switches[:, None], shifts))
-        table = table.reshape(len(points), len(shifts))
+        table = np.column_stack([sizes(timing.points(values, switches, s)) for s in shifts])
         step, noise = table[:, 0], np.sqrt(np.mean(table[:, 1:] ** 2, axis=1))
         driven = np.where(s.real > self.shift, step, np.minimum(step, noise))
         constant = np.maximum(step, table[:, 1:].min(axis=1)) * (not timing.steady)

@@ -1,63 +1,161 @@
 """A model in time under construction: a real basis, from every input's complex snapshots."""
 
+import timeit
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
 import numpy as np
 
-from fxprecond.algebra import blocks
 from fxprecond.algebra.pool import FactorPool
+from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
-from fxprecond.model.stacks import relative, solve_stack, squares
-from fxprecond.problem.affine_problem import AffineProblem
+from fxprecond.greedy.estimates import Sizes
+from fxprecond.model.stacks import relative
 from fxprecond.problem.basis import orthonormalize
+from fxprecond.steady.model.equations import Galerkin, ReducedSystem
 from fxprecond.steady.offline.growth import Growth
+from fxprecond.transient.model.dynamics import Dynamics
+from fxprecond.transient.model.ringing import has_light_modes
+from fxprecond.transient.model.setting import Setting
 from fxprecond.transient.offline.contour import Contour
 from fxprecond.transient.offline.real_modes import RealModes
+from fxprecond.transient.offline.response_scales import ResponseScales, responses
 
-#: This many vectors tell the size of a response well enough for a tolerance.
-_ROUGH_SIZE = 48
+#: A step takes the modes that are at least this share of the greatest. Those for a start or for
+#: stability come from few snapshots, each made for the purpose.
+_SHARE, _SHARE_OF_TRIALS = 0.5, 0.05
+#: With more loads than this, one point's snapshots fill a step.
+MANY_LOADS = 16
 
 
 class RealGrowth(Growth):
-    """Every method is collective, but for ``response_sizes`` and ``scales``.
+    """Every method is collective.
 
     Attributes:
         held: How many of the first vectors hold the start, which every answer needs.
-        start: The terms of the initial field in those vectors.
+        scales: What ``tol`` is relative to.
     """
 
-    def __init__(
-        self,
-        contour: Contour,
-        problem: AffineProblem,
-        pool: FactorPool,
-        seed: int,
-        *,
-        galerkin: bool,
-    ) -> None:
-        super().__init__(problem, pool, seed, galerkin=galerkin)
-        self.contour, self._modes, transient = contour, RealModes(problem), contour.problem
+    def __init__(self, contour: Contour, pool: FactorPool, seed: int) -> None:
+        transient, structure = contour.problem, contour.problem.structure
+        super().__init__(transient.laplace, pool, seed, galerkin=True)
+        self.contour, self._typical = contour, transient.parameters.draw(1, 0, Stream.START)[0]
+        units = transient.units(self._typical, self._real_shift)
+        self._modes = RealModes(structure, units, _SHARE)
+        self._trial_modes = RealModes(structure, units, _SHARE_OF_TRIALS)
+        first = structure.whole_space() if structure.needs_whole_space else self._start_vectors()
+        self._first = orthonormalize(self.problem, first[:, :0], first)[0].real
+        self.held = self._first.shape[1]
+        self.scales = ResponseScales(contour, self.system)
+        self._are_positions = np.zeros(0, bool)
+        self._rings = contour.oscillates
+
+    @property
+    def _real_shift(self) -> float:
+        return max(self.contour.top, self.contour.shift)
+
+    def _start_vectors(self) -> Array:
+        transient, structure = self.contour.problem, self.contour.problem.structure
         # With the constant function in the basis, a steady state at 293 K has no error from it.
         ones = np.ones((len(transient.velocities), int(transient.timing.steady)))
-        first = np.hstack([transient.field.terms, transient.velocities, ones])
-        self._first = orthonormalize(problem, first[:, :0], first)[0].real
-        self.held = self._first.shape[1]
-        self.start = np.zeros((0, self.held))
-        self._levels = np.zeros((0, problem.levels.vectors.shape[1]))
-        self._floors: dict[bytes, float] = {}
+        whole = np.hstack([transient.field.terms, transient.velocities, ones])
+        with self._inverse(self._typical) as solve:
+            found = [
+                structure.completed(field, part[:, self.problem.norms(part) > 0], solve)
+                for field, parts in enumerate(structure.parts(whole) if whole.shape[1] else [])
+                for part in parts
+            ]
+        return np.hstack([whole[:, :0], *found])
+
+    @contextmanager
+    def _inverse(self, value: Array) -> Iterator[Callable[[Array], Array]]:
+        """At these parameters and a real s. It is factorized only if it is used."""
+        pool, timing, held = self.pool, self.contour.problem.timing, len(self.pool.factors)
+
+        def solve(loads: Array) -> Array:
+            if len(pool.factors) == held:
+                pool.solve(timing.points(value, np.ones(timing.channels), self._real_shift), keep=1)
+            [(_, solved)] = pool.apply(pool.factors[held:], [loads], converged=True)
+            return solved.real
+
+        try:
+            yield solve
+        finally:
+            pool.release(keep=held)
+
+    def loop_seconds(self, value: Array, steps: int) -> float:
+        """What so many implicit steps would take on one factor, from the time of a few."""
+        load = self.basis[:, :1].real
+        with self._inverse(value) as solve:
+            first, *others = timeit.repeat(lambda: solve(load), number=1, repeat=4)
+        return first + steps * min(others)
 
     @property
     def size(self) -> int:
-        return max(super().size, self.held)
+        return self._whole_pairs(max(super().size, self.held))
+
+    def snapped(self, sizes: Sizes) -> Sizes:
+        """With no position cut off from its velocity, which would leave it undetermined."""
+        answer = self._whole_pairs(sizes.answer)
+        return Sizes(answer, max(self._whole_pairs(sum(sizes)) - answer, 0))
+
+    def _whole_pairs(self, count: int) -> int:
+        return count + int(0 < count < len(self._are_positions) and self._are_positions[count - 1])
+
+    def system(self, sizes: Sizes | None = None) -> ReducedSystem:
+        return super().system(sizes and self.snapped(sizes))
+
+    def real_system(self, sizes: Sizes | None = None) -> ReducedSystem:
+        """The greedy keeps everything in complex arrays, of which only P's terms need to be."""
+
+        def real(array: Array) -> Array:
+            return np.ascontiguousarray(array.real)
+
+        system = self.system(sizes)
+        assert system.galerkin is not None
+        names = ("functionals", "constants", "coupling", "gram", "sketched")
+        quadratics = {
+            n: replace(q, matrices=real(q.matrices)) for n, q in system.quadratics.items()
+        }
+        return replace(
+            system,
+            galerkin=Galerkin(*map(real, system.galerkin)),
+            quadratics=quadratics,
+            **{name: real(getattr(system, name)) for name in names},  # type: ignore[arg-type]
+        )
+
+    def setting(self) -> Setting:
+        contour = self.contour
+        return Setting(
+            timing=contour.problem.timing,
+            duration=contour.duration,
+            max_frequency=contour.max_frequency,
+            shares=contour.problem.field.coefficients,
+            start=self.scales.start,
+            levels=np.vstack([self.problem.levels.lifted.real, self.scales.levels]),
+            rings=self._rings,
+        )
+
+    def listen(self, values: Array) -> None:
+        """Find out whether a system of first order rings at these parameters, as a circuit may."""
+        system, setting = self.real_system(), self.setting()
+        trials = (Dynamics(system, setting, value) for value in values)
+        self._rings = self.agreed(self._rings or any(map(has_light_modes, trials)))
 
     @property
     def batch(self) -> int:
         """A point gives two vectors for each channel. The more of them a step chooses from, the
         smaller the basis, which matters most when it is large."""
-        return min(max(self.vectors // 14, 1), 8)
+        is_full = len(self.contour.switches) > MANY_LOADS
+        return 1 if is_full else min(max(self.vectors // 14, 1), 8)
 
     def begin(self, value: Array) -> None:
         self._extend(np.repeat(value, self.held, axis=0), self._first)
-        points, solutions = self._solve_all(value)
-        self._take(value, solutions * relative(np.ones(len(points)), self.problem.norms(solutions)))
+        if self.held < self.problem.size:
+            solutions = self._solve_all(value)
+            weights = relative(np.ones(solutions.shape[1]), self.problem.norms(solutions))
+            self._take(self._modes, value, solutions * weights)
         self.add_factors(value)
 
     def add_factors(self, values: Array) -> None:
@@ -65,41 +163,39 @@ class RealGrowth(Growth):
         self._refresh()
 
     def _refresh(self) -> None:
-        """What ``response_sizes`` needs, after the basis has grown."""
-        if not len(self._levels):
-            # Not by the norm's product, in which a constant field cancels and loses digits.
-            first, field = self.basis[:, : self.held].real, self.contour.problem.field.terms
-            gram, moments = (blocks.inner(self.problem.comm, first, b) for b in (first, field))
-            self.start = np.ascontiguousarray(np.linalg.solve(gram, moments).T)
-        if len(self._levels) < self.vectors:
-            if len(self._levels) < self.held + _ROUGH_SIZE:
-                self._floors = {}
-            levels = blocks.inner(self.problem.comm, self.basis, self.problem.levels.vectors)
-            self._levels = levels.real
+        if len(self._are_positions) < self.vectors:
+            self._are_positions = self.contour.problem.structure.are_positions(self.basis)
+            self.scales.refresh(self.basis, self.held)
 
     def add_snapshots(self, values: Array, allowed: Array) -> Array:
         system, count = self.system(), len(self.contour.switches)
         points = self.contour.siblings(values)
-        solved = list(system.solve(points))
-        coarse = np.nan_to_num(
-            np.vstack([each.coefficients for each in solved]), posinf=0, neginf=0
-        )
-        scales = self.agreed(self.scales(points, np.vstack([each.finer for each in solved])))
+        coarse, finer = (responses(system, points, count, n) for n in (system.size, system.vectors))
+        scales = self.agreed(self.scales(points, finer))
         own = np.flatnonzero((points == np.repeat(values, count, axis=0)).all(axis=1))
+        share = np.median(relative(allowed, scales[own])) if len(own) == len(values) else 0
         if count == 1 or self.solves.iterates:
-            share = np.median(relative(allowed, scales[own])) if len(own) == len(values) else 0
             solutions = self.solves.snapshots(points, system, self.basis, share * scales)
         else:
-            _, solutions = self._solve_all(values)
+            solutions = self._solve_all(values)
         errors = self.problem.norms(solutions - self.basis[:, : system.size] @ coarse.T)
         # Where the model knows nothing yet, the scale is no guide to a snapshot's size.
         weights = relative(np.ones(len(points)), np.fmax(scales, errors))
-        self._take(values, solutions * weights)
-        self._refresh()
+        enough = share if count > MANY_LOADS and share else np.inf
+        self._take(self._modes, values, solutions * weights, enough)
         return self.agreed((errors * weights)[own] if len(own) else np.ones(1))
 
-    def _solve_all(self, values: Array) -> tuple[Array, Array]:
-        """Every channel's points and solutions, from one factorization at each of these points."""
+    def add_directions(self, points: Array, solutions: Array) -> bool:
+        """From other solves than the contour's. Returns whether the basis has grown."""
+        before, weights = (
+            self.vectors,
+            relative(np.ones(len(points)), self.problem.norms(solutions)),
+        )
+        self._take(self._trial_modes, points, solutions * weights)
+        return self.vectors > before
+
+    def _solve_all(self, values: Array) -> Array:
+        """Every channel's solutions, from one factorization at each of these points."""
         pool, held, found = self.pool, len(self.pool.factors), []
         for first in range(0, len(values), pool.groups):
             some = values[first : first + pool.groups]
@@ -110,46 +206,13 @@ class RealGrowth(Growth):
             finally:
                 pool.release(keep=held)
             found += [solved[index] for index in range(len(some))]
-        return self.contour.siblings(values), np.hstack(found)
+        return np.hstack(found)
 
-    def _take(self, values: Array, snapshots: Array) -> None:
-        snapshots = np.nan_to_num(snapshots, posinf=0, neginf=0)
-        modes = self._modes.take(self.basis, snapshots, max(self.vectors // 6, 8))
-        self._extend(np.resize(values, (modes.shape[1], values.shape[1])), modes)
-
-    def response_sizes(self, points: Array, coefficients: Array) -> Array:
-        """The norms of responses, with the start in the constant channel, less constant parts."""
-        system, problem = self.system(), self.contour.problem
-        values, switches, _ = problem.timing.parts(points)
-        whole, gamma = coefficients.copy(), system.gamma(points)
-        if len(self.start):
-            whole[:, : self.held] += (
-                switches[:, -1:] * problem.field.coefficients(values) @ self.start
-            )
-        norms = system.norms(gamma, whole)
-        levels = whole @ self._levels[: whole.shape[1]] + gamma @ self.problem.levels.lifted.real
-        varying = np.sqrt(np.maximum(norms**2 - squares(levels), 0))
-        # A body that warms up evenly has nothing but a constant part.
-        least = np.maximum(
-            1e-7 * norms, 1e-3 * np.sqrt(squares(coefficients)) * (1 - switches[:, -1])
-        )
-        return np.nan_to_num(np.maximum(varying, least), posinf=0)
-
-    def scales(self, points: Array, coefficients: Array) -> Array:
-        """What ``tol`` is relative to, given the solutions at these points."""
-        keys = [point.tobytes() for point in points]
-        if new := [index for index, key in enumerate(keys) if key not in self._floors]:
-            floors = self.contour.floors(points[new], self._rough_sizes)
-            self._floors |= dict(zip((keys[index] for index in new), floors.tolist(), strict=True))
-        return np.maximum(
-            self.response_sizes(points, coefficients), [self._floors[key] for key in keys]
-        )
-
-    def _rough_sizes(self, points: Array) -> Array:
-        system, size = self.system(), self.held + _ROUGH_SIZE
-        assert system.galerkin is not None
-        operator, rhs = system.galerkin
-        matrices = np.tensordot(system.theta(points), operator[:, :size, :size], 1).mT
-        with np.errstate(all="ignore"):
-            solved = solve_stack(matrices, (system.phi(points) @ rhs[:, :size])[..., None])
-            return self.response_sizes(points, solved[..., 0])
+    def _take(
+        self, modes: RealModes, values: Array, snapshots: Array, enough: float = np.inf
+    ) -> None:
+        most = max(self.vectors // 6, 8, len(self.contour.switches) // 6)
+        with self._inverse(self.contour.problem.timing.parts(values)[0][0]) as solve:
+            vectors = modes.take(self.basis, snapshots, most, solve, enough)
+        self._extend(np.resize(values, (vectors.shape[1], values.shape[1])), vectors)
+        self._refresh()

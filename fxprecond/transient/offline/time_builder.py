@@ -1,33 +1,36 @@
 """The ``Builder`` of a model in time: the steady one, on the Laplace variable's contour."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
-from fxprecond.algebra.collective import collective, share_out
+from fxprecond.algebra.collective import collective
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.parameters import Parameters
 from fxprecond.greedy.domain import Ranges, are_defined
-from fxprecond.greedy.estimates import Sizes
+from fxprecond.greedy.estimates import Estimates, Sizes
 from fxprecond.greedy.goal import Goal
-from fxprecond.model.contents import Contents
-from fxprecond.steady.model.equations import Galerkin, ReducedSystem
+from fxprecond.greedy.reporting import MENDS, with_times
+from fxprecond.greedy.training import Training
+from fxprecond.model.contents import Contents, with_contents
+from fxprecond.model.report import Report
 from fxprecond.steady.offline.projection_choice import Choice
 from fxprecond.steady.offline.steady_builder import SteadyBuilder
-from fxprecond.transient.model.dynamics import Dynamics
-from fxprecond.transient.model.setting import Setting
+from fxprecond.transient.model.linear_runs import LinearRuns
 from fxprecond.transient.model.transient_model import TransientModel
 from fxprecond.transient.offline.contour import Contour
 from fxprecond.transient.offline.real_growth import RealGrowth
 from fxprecond.transient.offline.response_measure import ResponseMeasure
+from fxprecond.transient.offline.trial_runs import TrialRuns
 
 #: Few points of the user's are repeated, with other frequencies, up to this many for each channel.
 _LEAST_POINTS = 400
-#: The random points at which a finished model's stability is tried.
-_STABILITY_POINTS = 32
+#: A run's cost is that of so many steps.
+_STEPS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,62 +83,62 @@ class TimeBuilder(SteadyBuilder):
     def __init__(
         self, growth: RealGrowth, goal: Goal, domain: ContourDomain, earlier: TransientModel | None
     ) -> None:
-        choice = Choice(True, True, "it keeps a definite system stable in time")
+        structure = growth.contour.problem.structure
+        reason = "it keeps a definite system stable in time"
+        if structure.needs_whole_space:
+            reason, earlier = "with so few unknowns, the basis holds them all", None
+        elif structure.is_split:
+            reason = "each field has its own vectors, which keeps the system stable in time"
+        choice = Choice(True, True, reason)
         super().__init__(growth, goal, domain, choice, earlier.stationary if earlier else None)
         self.least_size = max(growth.held, 1)
+        self._trials = TrialRuns(growth)
 
     def measure(self) -> ResponseMeasure:
         return ResponseMeasure(self.growth, self.goal, self.domain.training)
 
+    def finish(self, training: Training, sizes: Sizes, estimates: Estimates) -> Sizes | None:
+        found = super().finish(training, sizes, estimates)
+        return found and self._trials.passing(training, found)
+
     def model(self, sizes: Sizes, contents: Contents) -> TransientModel:
-        steady, contour = self.steady_model(sizes, contents), self.growth.contour
-        setting = Setting(
-            timing=contour.problem.timing,
-            duration=contour.duration,
-            max_frequency=contour.max_frequency,
-            shares=contour.problem.field.coefficients,
-            start=self.growth.start,
-        )
-        system, report = _with_real_basis(steady.system), steady.contents.report
-        doubts = [] if report.reason == "interrupted" else self._instability(system, setting)
-        contents = replace(
-            steady.contents,
-            report=replace(report, cost=None, doubts=(*report.doubts, *doubts)),
-            basis=np.asfortranarray(steady.contents.vectors(system.vectors).real),
-        )
-        return TransientModel(contents, system, steady.spread, setting)
+        growth, steady = self.growth, self.steady_model(sizes, contents)
+        system, report = growth.real_system(sizes), steady.contents.report
+        basis = np.asfortranarray(steady.contents.vectors(system.vectors).real)
+        contents = replace(steady.contents, basis=basis)
+        model = TransientModel(contents, system, steady.spread, growth.setting())
+        if report.reason == "interrupted":
+            return model
+        return with_contents(model, report=self._with_cost(model, self._with_trials(report, sizes)))
 
-    def _instability(self, system: ReducedSystem, setting: Setting) -> list[str]:
-        """No error on the contour shows a mode that grows, if the inputs hardly excite it."""
-        values = setting.timing.parts(self.domain.training[:_STABILITY_POINTS])[0]
-        values = values if values.size else values[:1]
+    def _with_trials(self, report: Report, sizes: Sizes) -> Report:
+        trials, parameters = self._trials, self.growth.contour.problem.parameters
+        reason, doubts, last = report.reason, list(report.doubts), report.history[-1]
+        if trials.start_error:
+            reason = "max_size" if sizes.answer >= self.goal.max_size else "round-off"
+            doubts.append(
+                "This model does not serve its start and constant loads to the tolerance: their "
+                f"estimated error reaches {trials.start_error:.2g}. Raise max_size, or smooth them."
+            )
+        if len(failed := trials.unstable):
+            reason = "unstable" if reason == "tolerance" and not trials.is_own else reason
+            mend = "So is the problem itself: check its signs, or narrow the ranges."
+            place = f", such as {parameters.describe(failed[0])}" if failed.size else ""
+            doubts.append(
+                f"The reduced system is unstable at {len(failed)} of {trials.tried} points{place}, "
+                f"where runs fail. {mend if trials.is_own else MENDS['unstable']}"
+            )
+        last = replace(last, size=sizes.answer, estimate=max(last.estimate, trials.start_error))
+        history = (*report.history[:-1], last)
+        return replace(report, reason=reason, doubts=tuple(doubts), history=history)
 
-        def stable(some: Array) -> Array:
-            return np.array([Dynamics(system, setting, value).is_stable() for value in some])
-
-        failed = values[~share_out(self.growth.problem.comm, stable, values)]
-        if not len(failed):
-            return []
-        place = f", such as {setting.parameters.describe(failed[0])}" if failed.size else ""
-        return [
-            f"The reduced system is unstable at {len(failed)} of {len(values)} points{place}, "
-            "where runs fail. If the problem itself is stable, its matrices are not definite: "
-            "give vibration in second order, and heat with a positive mass and operator, or lower "
-            "tol."
-        ]
-
-
-def _with_real_basis(system: ReducedSystem) -> ReducedSystem:
-    """The greedy keeps everything in complex arrays, of which only P's terms need to be."""
-
-    def real(array: Array) -> Array:
-        return np.ascontiguousarray(array.real)
-
-    assert system.galerkin is not None
-    names = ("functionals", "constants", "coupling", "gram", "sketched")
-    return replace(
-        system,
-        galerkin=Galerkin(*map(real, system.galerkin)),
-        quadratics={n: replace(q, matrices=real(q.matrices)) for n, q in system.quadratics.items()},
-        **{name: real(getattr(system, name)) for name in names},  # type: ignore[arg-type]
-    )
+    def _with_cost(self, model: TransientModel, report: Report) -> Report:
+        """A run's outputs, against a time loop that factorizes once."""
+        growth, timing, value = self.growth, model.setting.timing, self.goal.training[:1]
+        times = np.linspace(0, model.duration, _STEPS + 1)
+        signals = np.ones((1, len(times), timing.channels))
+        query = partial(LinearRuns, model.stationary, model.setting, value, times, signals, None)
+        loop = growth.loop_seconds(value[0], _STEPS)
+        note = f"cost: of a run of {_STEPS:,} steps, and of as many implicit ones on one factor"
+        cost = growth.agreed(with_times(report.cost, loop, query, 1))
+        return replace(report, cost=cost, choices=(*report.choices, *[note] * bool(cost)))

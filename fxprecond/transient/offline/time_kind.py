@@ -34,7 +34,7 @@ def builder(
     max_frequency: float | None = None,
 ) -> Iterator[TimeBuilder]:
     with collective(problem.comm):
-        band = _checked_band(goal, projection, duration, max_frequency)
+        band = _checked_band(problem, goal, projection, duration, max_frequency)
     check_same(problem.comm, "durations or frequencies", band)
     domain = ContourDomain.of(Contour(problem, *band), goal)
     with FactorPool(problem.laplace.operator, **solver, lean=True) as pool:
@@ -46,14 +46,18 @@ def builder(
                 pool.solve(problem.timing.points(values, switches, 0))
             except SingularError:
                 raise no_steady_state() from None
-        growth = RealGrowth(domain.contour, problem.laplace, pool, goal.seed, galerkin=True)
+        growth = RealGrowth(domain.contour, pool, goal.seed)
         yield TimeBuilder(growth, goal, domain, earlier)
 
 
 def _checked_band(
-    goal: Goal, projection: str, duration: float | None, max_frequency: float | None
+    problem: TransientProblem,
+    goal: Goal,
+    projection: str,
+    duration: float | None,
+    max_frequency: float | None,
 ) -> list[float]:
-    if duration is None or max_frequency is None:
+    if duration is None or (max_frequency is None and problem.input_names):
         raise Error(
             "A problem in time needs duration= and max_frequency= to be reduced: the longest "
             "run, and the highest frequency that matters in its signals, in cycles for each "
@@ -66,10 +70,10 @@ def _checked_band(
         )
     if projection == "preconditioned":
         raise Error("A model in time needs Galerkin's projection. Leave projection= out.")
-    return [
-        check_number(name, value, 1e-100, 1e100)
-        for name, value in (("duration", duration), ("max_frequency", max_frequency))
-    ]
+    span = check_number("duration", duration, 1e-100, 1e100)
+    # With no signal there is only the start, which is served whatever its frequencies.
+    top = 1 / span if max_frequency is None else max_frequency
+    return [span, check_number("max_frequency", top, 1e-100, 1e100)]
 
 
 def difference(model: TransientModel, problem: TransientProblem) -> str | None:

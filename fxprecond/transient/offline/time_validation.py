@@ -12,11 +12,13 @@ from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import AccuracyWarning, Error
+from fxprecond.base.errors import AccuracyWarning, Error, warn
 from fxprecond.greedy.validation import Validation
 from fxprecond.model.run import Run
 from fxprecond.model.signals import Inputs, checked_times, sampled
 from fxprecond.model.stacks import relative
+from fxprecond.problem.affine_problem import AffineProblem
+from fxprecond.transient.model.dynamics import less_offset
 from fxprecond.transient.model.linear_runs import LinearRuns
 from fxprecond.transient.model.transient_model import TransientModel
 from fxprecond.transient.offline.contour import Contour
@@ -36,16 +38,19 @@ class ValidationInTime(Validation):
         inputs: Each input's samples, ``(points, times)``.
         error_in_time: The true error at each instant, ``(points, times)``.
         estimate_in_time: The model's ``run.error``.
+        truth_error: The relative error that each full simulation has left.
     """
 
     times: Array
     inputs: dict[str, Array]
     error_in_time: Array
     estimate_in_time: Array
+    truth_error: Array
 
     def __repr__(self) -> str:
         first, rest = super().__repr__().split("\n", 1)
-        return f"{first}: the peaks of runs of {len(self.times):,} times\n{rest}"
+        truth = f"The full simulations have converged to {self.truth_error.max():.2g}."
+        return f"{first}: the peaks of runs of {len(self.times):,} times\n{rest}\n  {truth}"
 
 
 def check_same_start(model: TransientModel, problem: TransientProblem) -> None:
@@ -79,8 +84,8 @@ def validate(
         default = trial_times(setting)
         instants = default if times is None else checked_times(times)
         if inputs is None:
-            # A sharp edge rings in a second-order system's modes above the band.
-            is_sharp = setting.timing.order == 1
+            # A sharp edge rings in a lightly damped system's modes above the band.
+            is_sharp = not setting.rings
             signals = trial_signals(model, values, instants, seed, is_sharp=is_sharp)
             signals[:, :, :-1] += rest
         else:
@@ -92,23 +97,35 @@ def validate(
     signals = np.broadcast_to(signals, (len(values), *signals.shape[1:]))
     accuracy = float(np.clip(_FINER * (contents.report.tol or 1e-5), 1e-9, 1e-5))
     errors, estimates = np.empty((2, len(values), len(instants)))
-    peaks, relative_estimates = np.empty((2, len(values)))
+    peaks, relative_estimates, lefts = np.empty((3, len(values)))
     outputs = np.empty((3, len(problem.outputs), len(values)))
     for index, (value, given) in enumerate(zip(values, signals, strict=True)):
         runs = LinearRuns(model.stationary, setting, value[None], instants, given[None], None)
         run = Run(model, runs, value[None], instants, scalar=True)
-        full, _ = problem.run(value, instants, given, accuracy, solver["petsc_options"])
+        full, lefts[index] = problem.run(value, instants, given, accuracy, solver["petsc_options"])
         coefficients, peaks[index] = np.nan_to_num(run.coefficients), 0
+        offset = _levels(laplace, *full.start)
         for some, block, points in full.pieces():
             reduced = contents.vectors(model.size) @ coefficients[:, some]
             errors[index, some] = np.inf if run.failed else laplace.norms(block - reduced)
-            peaks[index] = max(peaks[index], laplace.norms(block, points).max())
+            sizes = less_offset(
+                laplace.norms(block, points), _levels(laplace, block, points), offset
+            )
+            peaks[index] = max(peaks[index], sizes.max())
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # it is reported
             estimates[index], relative_estimates[index] = run.error, run.relative_error.max()
         for row, (name, true) in enumerate(full.outputs.items()):
             table = [true, true - run.outputs[name], run.output_errors[name]]
             outputs[:, row, index] = np.abs(table).max(axis=1)
-    sizes, missed, bands = (dict(zip(problem.outputs, table, strict=True)) for table in outputs)
+    if lefts.max() > accuracy:
+        warn(
+            f"The full simulations, which are the truth here, have converged only to "
+            f"{lefts.max():.2g}. Errors under that mean nothing: see truth_error. Smooth the "
+            "signals, or add damping."
+        )
+    magnitudes, missed, bands = (
+        dict(zip(problem.outputs, table, strict=True)) for table in outputs
+    )
     return ValidationInTime(
         points=problem.parameters.to_points(values),
         tol=tol,
@@ -116,11 +133,18 @@ def validate(
         relative_error=relative(errors.max(axis=1), peaks),
         estimate=estimates.max(axis=1),
         relative_estimate=relative_estimates,
-        outputs=sizes,
+        outputs=magnitudes,
         output_errors=missed,
         output_estimates=bands,
         times=instants,
         inputs={name: signals[:, :, j] for j, name in enumerate(problem.input_names)},
         error_in_time=errors,
         estimate_in_time=estimates,
+        truth_error=lefts,
     )
+
+
+def _levels(laplace: AffineProblem, block: Array, points: Array) -> Array:
+    """The constant part of each field, ``(points, fields)``."""
+    own = blocks.inner(laplace.comm, block, laplace.levels.vectors)
+    return (own + laplace.lift.coefficients(points) @ laplace.levels.lifted).real

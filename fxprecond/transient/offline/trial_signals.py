@@ -11,11 +11,13 @@ from fxprecond.transient.model.setting import Setting
 from fxprecond.transient.model.transient_model import TransientModel
 
 KINDS = ("step", "pulses", "chirp", "noise")
+#: Of more inputs, each run drives so many.
+_MOST_DRIVEN = 8
 
 
 def trial_times(setting: Setting) -> Array:
     """Ten steps to the shortest period, or fifty where the corners at the samples could ring."""
-    steps = (10, 50)[setting.timing.order - 1] * setting.duration * setting.max_frequency
+    steps = (50 if setting.rings else 10) * setting.duration * setting.max_frequency
     return np.linspace(0, setting.duration, int(np.clip(steps, 200, 4000)) + 1)
 
 
@@ -34,13 +36,17 @@ def trial_signals(
     width = np.sqrt(-2 * np.log(np.clip(model.contents.report.tol, 1e-6, 1e-2))) / (2 * np.pi * top)
     for index, (value, own) in enumerate(zip(values, signals, strict=True)):
         dynamics, peaks = Dynamics(system, setting, value), np.ones(channels - 1)
-        for j in range(channels - 1):
+        driven, own[:, :-1] = np.arange(channels - 1), 0
+        if len(driven) > _MOST_DRIVEN:
+            driven = random.choice(driven, _MOST_DRIVEN, replace=False)
+        for j in driven:
             signal = _signal(KINDS[index % len(KINDS)], times, top, random)
             own[:, j] = signal if is_sharp else _smoothed(signal, times, width)
             alone = dynamics.run(system.size, times, own * np.eye(channels)[j])
-            if alone is not None and alone.positions.any():
-                peaks[j] = np.sqrt(squares(alone.positions).max())
-        own[:, :-1] *= peaks.max(initial=0) / peaks
+            if alone is not None:
+                peak = max(squares(alone.positions(each)).max() for each in alone.stretches())
+                peaks[j] = np.sqrt(peak) or 1
+        own[:, :-1] *= peaks[driven].max(initial=0) / peaks
     return signals
 
 

@@ -4,22 +4,21 @@ It begins as the *pencil*: an ordinary problem ``Σ_d s^d M_d u = b(w)``, in whi
 inputs w are parameters. Elimination has then put the boundary values' derivatives in its load.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from fxprecond.algebra import blocks
-from fxprecond.algebra.affine import AffineMatrix, AffineVector
-from fxprecond.algebra.pool import FactorPool
+from fxprecond.algebra.affine import AffineVector
 from fxprecond.algebra.random_rows import Stream
-from fxprecond.algebra.solver import SingularError
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.outputs import Output
 from fxprecond.transient.model.timing import Timing
+from fxprecond.transient.problem.index import has_singular_mass
 from fxprecond.transient.problem.laplace_variables import Variables
 
 #: A load that is this small beside the terms that cancel in it is round-off.
@@ -32,16 +31,16 @@ def laplace_problem(
     """The problem for the change since the start, from the initial ``field``. Collective."""
     _check_inputs(pencil, variables)
     _check_real(pencil)
-    _check_mass(pencil, variables)
     parameters = variables.extended
     texts, terms = _load(pencil, variables, field)
+    somewhere = parameters.draw(8, 0)
 
     def switched(text: str) -> str:
         """Linear in the channels: what does not vary belongs to the constant one."""
         rest, switch = variables.without_inputs(text), variables.constant.name
         if rest == text:
             return f"{switch}*({text})"
-        vanishes = not Coefficients([rest], parameters)(parameters.draw(8, 0)).any()
+        vanishes = not Coefficients([rest], parameters)(somewhere).any()
         return text if vanishes else f"{text} + ({switch} - 1)*({rest})"
 
     def parsed(some: Iterable[str]) -> Coefficients:
@@ -54,11 +53,13 @@ def laplace_problem(
         return replace(given, coefficients=parsed(given.coefficients.texts), quadratic=quadratic)
 
     operator, lift = pencil.operator, pencil.lift
+    orders = tuple(map(variables.order_of, operator.coefficients.texts))
     timing = Timing(
         inputs=tuple(variables.inputs),
-        operator_orders=tuple(map(variables.order_of, operator.coefficients.texts)),
+        operator_orders=orders,
         load_orders=tuple(map(variables.order_of, texts)),
         steady=steady,
+        algebraic=has_singular_mass(operator, orders),
     )
     laplace = replace(
         pencil,
@@ -94,8 +95,12 @@ def _load(
     table = Coefficients(texts, pencil.parameters)(pencil.parameters.draw(64, 0, Stream.START)).real
     table = pencil.comm.bcast(table)
     merged: dict[int, tuple[Array, Array]] = {}
+    with np.errstate(all="ignore"):
+        shapes = table[1] / table[0]
     for index, samples in enumerate(table.T):
-        same = (i for i in merged if _are_alike(table[:, i], samples, texts[i], texts[index]))
+        near = np.flatnonzero(np.isclose(shapes[:index], shapes[index], 1e-12, 0)).tolist()
+        near = [i for i in near if i in merged]
+        same = (i for i in near if _are_alike(table[:, i], samples, texts[i], texts[index]))
         first = next(same, index)
         ratio = 1.0 if first == index else samples[0] / table[0, first]
         total, bound = merged.get(first, (0, 0))
@@ -155,39 +160,3 @@ def _check_real(pencil: AffineProblem) -> None:
             "A problem in time must be real, and this one has a complex term or coefficient. "
             "Write its real and imaginary parts as two fields, and damping as a time derivative."
         )
-
-
-def _check_mass(pencil: AffineProblem, variables: Variables) -> None:
-    """Galerkin's projection gives no equation for unknowns that only follow the others."""
-    operator = pencil.operator
-    orders = np.array([variables.order_of(text) for text in operator.coefficients.texts])
-    if not orders.any():
-        raise Error("The time derivatives are zero. Check their coefficients and measures' tags.")
-    top = np.flatnonzero(orders == orders.max())
-    mass = AffineMatrix(
-        Coefficients([operator.coefficients.texts[k] for k in top], pencil.parameters),
-        tuple(operator.terms[k] for k in top),
-    )
-    rows = sum(abs(blocks.owned_rows(term)).sum(axis=1) for term in mass.terms)
-    empty = pencil.comm.allreduce(int(np.sum(rows == 0)))
-    # Jacobi's preconditioner settles the matter for any usual mass matrix, with no factorization.
-    quick = {"pc_type": "jacobi", "ksp_rtol": 1e-6, "ksp_max_it": 200}
-    if empty or not (_solves(mass, quick, Error) or _solves(mass, None, SingularError)):
-        cause = f"{empty:,} of its {pencil.size:,} rows are zero" if empty else "it has no inverse"
-        raise Error(
-            f"The mass matrix (time_derivatives[{orders.max()}]) is singular: {cause}. Unknowns "
-            "with no time derivative, such as the pressure in Stokes flow, are constraints, and a "
-            "projection in time neither recovers them nor stays stable. Give every unknown some "
-            "mass (a small heat capacity, or a slight compressibility), or eliminate them."
-        )
-
-
-def _solves(
-    matrix: AffineMatrix, options: Mapping[str, object] | None, failure: type[Error]
-) -> bool:
-    try:
-        with FactorPool(matrix, petsc_options=options) as pool:
-            pool.solve(matrix.coefficients.parameters.draw(1, 0, Stream.START))
-    except failure:
-        return False
-    return True

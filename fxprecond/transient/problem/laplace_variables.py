@@ -1,7 +1,8 @@
 """The arguments that make a problem one in time, and the parameters that stand in for them."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -21,20 +22,29 @@ class InTime(NamedTuple):
         given = self.time_derivatives
         if given is None:
             raise Error(
-                "inputs= and initial= belong to a problem in time. Give time_derivatives= too, "
-                "such as {1: m} for m(u', v) + a(u, v) = L(v)."
+                "inputs=, initial= and feedthrough= are for a problem in time. Give "
+                "time_derivatives= too, such as {1: m} for m(u', v) + a(u, v) = L(v)."
             )
         if not isinstance(given, Mapping) or not given or not set(given) <= {1, 2}:
             raise Error(
                 "time_derivatives must map the order of a derivative, 1 or 2, to its form or "
                 "matrix: {1: m} for heat, or {1: c, 2: m} for damped vibration."
             )
-        if self.nullspace is not None:
-            raise Error(
-                "A problem in time needs no nullspace=: its mass makes it regular, and a floating "
-                "body warms up or moves off as it should. Leave nullspace= out."
-            )
         return {int(order): given[order] for order in sorted(given)}
+
+    @contextmanager
+    def building(self) -> Iterator[None]:
+        """A null space must be one of the mass too, which the checks of a steady one do not say."""
+        try:
+            yield
+        except Error as error:
+            if self.nullspace is None or "nullspace" not in str(error):
+                raise
+            raise Error(
+                "A problem in time needs no nullspace= where it has mass: a floating body warms up "
+                "or moves off as it should. Give only what has none, such as a constant pressure. "
+                f"{error}"
+            ) from None
 
     @property
     def is_steady(self) -> bool:

@@ -20,6 +20,8 @@ from fxprecond.base.parameters import Parameter
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.layout import Layout, pairs_in
 from fxprecond.problem.matrices import matrix_problem
+from fxprecond.problem.penalties import without_penalties
+from fxprecond.transient.problem.feedthrough import with_feedthrough
 from fxprecond.transient.problem.laplace_variables import InTime, Variables
 from fxprecond.transient.problem.transient_problem import TransientProblem
 
@@ -32,6 +34,7 @@ def matrices_in_time(
     parameters: Iterable[Parameter],
     in_time: InTime,
     comm: MPI.Intracomm,
+    feedthrough: Any,
     **options: Any,
 ) -> TransientProblem:
     """Build the Laplace transform as a steady problem, with these ``options``. Collective."""
@@ -57,16 +60,24 @@ def matrices_in_time(
             load += [(f"({text})*{variables.inputs[name].name}", data) for text, data in terms]
         if not load and not starts:
             raise Error("Nothing drives this problem. Give inputs=, a right-hand side or initial=.")
-    pencil = matrix_problem(
-        [(variables.times_s(t, d), data) for d, terms in matrices.items() for t, data in terms],
-        load or np.zeros(layout.size),
-        [*variables.parameters, *variables.inputs.values(), variables.s],
-        comm=comm,
-        **options,
-    )
-    return TransientProblem.of(
-        _with_start(pencil, variables, starts), variables, starts, steady=in_time.is_steady
-    )
+    with in_time.building():
+        pencil = matrix_problem(
+            [(variables.times_s(t, d), data) for d, terms in matrices.items() for t, data in terms],
+            load or np.zeros(layout.size),
+            [*variables.parameters, *variables.inputs.values(), variables.s],
+            comm=comm,
+            nullspace=in_time.nullspace,
+            **options,
+        )
+    if feedthrough is not None:
+        with collective(comm):
+            outputs = with_feedthrough(pencil.outputs, feedthrough, variables)
+        pencil = replace(pencil, outputs=outputs)
+    pencil = _with_start(pencil, variables, starts)
+    if in_time.nullspace is None:
+        pencil = without_penalties(pencil, variables.order_of)
+    starts = {key: (texts, block[pencil.space.free]) for key, (texts, block) in starts.items()}
+    return TransientProblem.of(pencil, variables, starts, None, steady=in_time.is_steady)
 
 
 def _drives(name: str, terms: Terms, size: int) -> dict[str, Terms]:

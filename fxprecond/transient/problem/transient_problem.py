@@ -1,8 +1,9 @@
 """A linear problem in time."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix, AffineVector
 from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.pool import FactorPool
+from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options, SingularError
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_number, warn
@@ -26,9 +28,12 @@ from fxprecond.problem.full_problem import Space, value_of
 from fxprecond.problem.outputs import Output
 from fxprecond.transient.model.timing import Timing
 from fxprecond.transient.problem.full_run import FullRun
-from fxprecond.transient.problem.krylov_run import Equations, krylov_run, poles_for
+from fxprecond.transient.problem.index import check_index
+from fxprecond.transient.problem.krylov_run import PointEquations, krylov_run, poles_for
 from fxprecond.transient.problem.laplace import laplace_problem
 from fxprecond.transient.problem.laplace_variables import Variables
+from fxprecond.transient.problem.sparse_rows import Rows, pivots
+from fxprecond.transient.problem.structure import Structure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,6 +43,7 @@ class TransientProblem:
     laplace: AffineProblem  # the stationary problem that is reduced
     timing: Timing
     variables: Variables
+    structure: Structure
     pencil: AffineMatrix  # its operator at a real s: a point is (ξ, inputs, s)
     field: AffineVector  # the free unknowns at the start, unless that is steady
     velocities: Array  # the terms of their initial velocity
@@ -53,15 +59,20 @@ class TransientProblem:
         pencil: AffineProblem,
         variables: Variables,
         start: dict[int, tuple[list[str], Array]],
+        fields: Array | None,
         *,
         steady: bool,
     ) -> Self:
-        """``start`` has the affine terms of the initial field (0) and velocity (1). Collective."""
+        """``start`` has the affine terms of the initial field (0) and velocity (1), and
+        ``fields`` the number of each unknown's field, if that is known. Collective."""
         nothing: tuple[list[str], Array] = [], pencil.rhs.terms[:, :0]
         texts, terms = start.get(0, nothing)
         field = AffineVector(Coefficients(texts, variables.parameters), terms.real)
         laplace, timing = laplace_problem(pencil, variables, field, steady=steady)
-        return cls(
+        [typical] = variables.parameters.draw(1, 0, Stream.START)
+        matrices = _matrices(laplace, timing, typical)
+        problem = cls(
+            structure=Structure.of(laplace, matrices, fields, timing.algebraic),
             laplace=laplace,
             timing=timing,
             variables=variables,
@@ -69,6 +80,10 @@ class TransientProblem:
             field=field,
             velocities=start.get(1, nothing)[1].real,
         )
+        if timing.algebraic:
+            at = partial(problem.pencil_at, typical)
+            check_index(pencil.operator, at, matrices, problem.structure)
+        return problem
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -152,8 +167,11 @@ class TransientProblem:
         return {name: column[0].real for name, column in outputs.items()}
 
     def moved(self, point: Points) -> AbstractContextManager[None]:
-        [extended] = self.timing.points(self.value_of(point), np.ones(self.timing.channels))
-        return self.laplace.moved(self.laplace.parameters.to_points(extended[None]))
+        value, space = self.value_of(point), self.space
+        [extended] = self.timing.points(value, np.ones(self.timing.channels))
+        return (
+            space.moved(Timing.real_point(extended)) if hasattr(space, "moved") else nullcontext()
+        )
 
     def __repr__(self) -> str:
         given = len(self.field.coefficients) or self.velocities.shape[1]
@@ -165,6 +183,8 @@ class TransientProblem:
             f"parameters: {self.parameters or 'none'}",
             f"inputs: {', '.join(self.input_names) or 'none'}",
             "affine terms: " + ", ".join(f"{n} of u{chr(39) * d}" for d, n in enumerate(terms)),
+            *["the mass is singular, so some unknowns only follow the others"]
+            * self.timing.algebraic,
             f"starts from: {start}",
             f"outputs: {', '.join(self.outputs) or 'none'}",
         ]
@@ -177,7 +197,7 @@ class TransientProblem:
 
     def expand(self, free: Array, value: Array) -> Any:
         """``value`` is a point of the stationary problem."""
-        return self.laplace.expand(free, value)
+        return self.laplace.expand(free, Timing.real_point(value))
 
     def fingerprint(self) -> Array:
         return self.laplace.fingerprint()
@@ -191,50 +211,70 @@ class TransientProblem:
         self, value: Array, times: Array, signals: Array, tol: float, options: Options | None
     ) -> tuple[FullRun, float]:
         """``simulate``, with checked arguments. Also returns the error that is left."""
-        equations = self._equations(value)
+        change = signals - signals[0] * self.timing.steady
+        equations = self._equations(value, *poles_for(times, 1))
+        steady_load = equations.loads[0] @ signals[0]
+        equations = replace(equations, loads=equations.loads * change.any(axis=0))
         try:
             with blas_threads(), FactorPool(self.pencil, petsc_options=options) as pool:
-                start, change = self.field.at(value[None])[:, 0].real, signals
+                start = self.field.at(value[None])[:, 0].real
                 if self.timing.steady:
-                    start = self._steady(pool, value, equations.loads[0] @ signals[0])
-                    change = signals - signals[0]
-                pool.solve(self._pencil_at(value, poles_for(times, 1)))  # shows a factor's size
+                    start = self._steady(pool, value, steady_load)
+                pool.solve(self.pencil_at(value, poles_for(times, 1)))  # shows a factor's size
                 poles = poles_for(times, pool.capacity)
-                pool.solve(self._pencil_at(value, poles), keep=len(poles))
+                pool.solve(self.pencil_at(value, poles), keep=len(poles))
                 basis, course, left = krylov_run(equations, pool, poles, times, change, tol)
         finally:
             for matrix in equations.matrices:
                 matrix.destroy()
-        if not left < 0.1:
+        if course is None or not left < 0.1:
             raise Error(
                 f"The full simulation at {self.parameters.describe(value) or 'this point'} does "
                 "not converge. The system may be unstable, or its signals may ring in thousands "
                 "of modes. Check the signs of its terms, and smooth the signals."
             )
-        return FullRun(times, self.laplace, self.timing, value, signals, start, basis, course), left
+        given = self.laplace, self.timing, self.parameters, value, signals
+        return FullRun(*given, start, basis, course), left
 
-    def _pencil_at(self, value: Array, poles: Array) -> Array:
+    def pencil_at(self, value: Array, poles: Array) -> Array:
         rest = np.append(value, np.zeros(len(self.input_names)))
         return np.column_stack([np.tile(rest, (len(poles), 1)), poles])
 
     def _steady(self, pool: FactorPool, value: Array, load: Array) -> Array:
         try:
-            return pool.solve(self._pencil_at(value, np.zeros(1)), load[:, None])[:, 0].real
+            return pool.solve(self.pencil_at(value, np.zeros(1)), load[:, None])[:, 0].real
         except SingularError:
             raise no_steady_state() from None
 
-    def _equations(self, value: Array) -> Equations:
+    def units(self, value: Array, shift: float) -> Array:
+        """``(owned rows, 1)``: the unknowns' sizes that weigh alike in the equations at this s."""
+        return _units(self.comm, _matrices(self.laplace, self.timing, value), shift)
+
+    def _equations(self, value: Array, shift: float) -> PointEquations:
         laplace, points = self.laplace, self.timing.each_channel(value)
-        rows = [blocks.owned_rows(term) for term in laplace.operator.terms]
-        matrices = [
-            sum((w * term for w, term in zip(weights, rows, strict=True) if w), 0 * rows[0])
-            for weights in self.timing.operator_weights(laplace.operator.coefficients(points))
-        ]
-        return Equations(
+        matrices = _matrices(laplace, self.timing, value)
+        return PointEquations(
             [blocks.from_owned_rows(self.comm, matrix) for matrix in matrices],
             laplace.rhs.terms.real @ self.timing.load_weights(laplace.rhs.coefficients(points)),
-            laplace.product,
+            _units(self.comm, matrices, shift),
+            self.structure,
+            self.timing.algebraic,
         )
+
+
+def _matrices(laplace: AffineProblem, timing: Timing, value: Array) -> list[Rows]:
+    """Each order's, at one point."""
+    rows = [blocks.owned_rows(term).real for term in laplace.operator.terms]
+    theta = laplace.operator.coefficients(timing.points(value, np.zeros(timing.channels)))
+    return [
+        sum((w * term for w, term in zip(weights, rows, strict=True) if w), 0 * rows[0])
+        for weights in timing.operator_weights(theta)
+    ]
+
+
+def _units(comm: MPI.Intracomm, matrices: list[Rows], shift: float) -> Array:
+    whole = sum((shift**d * abs(rows) for d, rows in enumerate(matrices)), 0 * matrices[0])
+    return pivots(comm, whole)[:, None] ** -0.5
 
 
 def no_steady_state() -> Error:
