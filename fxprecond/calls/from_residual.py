@@ -53,12 +53,12 @@ def from_residual(
             fields.
         entity_maps: For a residual that is linear. Any other must be on one mesh.
     """
-    data = {
+    data: dict[str, Any] = {
         "parameters": parameters,
         "boundary_values": boundary_values,
         "displacement": displacement,
     }
-    options = {
+    options: dict[str, Any] = {
         "product": product,
         "nullspace": nullspace,
         "near_nullspace": near_nullspace,
@@ -68,7 +68,11 @@ def from_residual(
     }
     script = Script(F, u, bcs, outputs=outputs, **data)
     if linear := linear_arguments(script, outputs):
-        more = {"bcs": bcs, "petsc_options": petsc_options, "entity_maps": entity_maps}
+        more: dict[str, Any] = {
+            "bcs": bcs,
+            "petsc_options": petsc_options,
+            "entity_maps": entity_maps,
+        }
         return Problem(form_problem(**linear, **data, **options, **more))
     problem = ResidualProblem(Residual(script, **options))
     problem.check_nullspace()

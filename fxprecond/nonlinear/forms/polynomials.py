@@ -70,7 +70,8 @@ class Polynomials:
         return Parted(terms, s(name, *first, *(part.rest for part in parts)))
 
     def _switched(self, condition: int, yes: Parted, no: Parted) -> Parted:
-        s, terms = self._steps, {}
+        s = self._steps
+        terms: dict[_Key, int] = {}
         for part, order in ((yes, 1), (no, -1)):
             for (thetas, fields), datum in part.terms.items():
                 theta = s("where", condition, *(s.product(thetas), s.zero)[::order])

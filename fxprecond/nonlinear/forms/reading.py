@@ -11,7 +11,7 @@ from fxprecond.forms.splitting.parameter_constants import Symbol
 from fxprecond.forms.splitting.scalar_tree import Expr
 from fxprecond.nonlinear.forms.scalar_steps import Depends, Steps
 
-_NAMES = {
+_NAMES: dict[type, str] = {
     classes.Sum: "Add",
     classes.Product: "Mult",
     classes.Division: "Div",
@@ -39,7 +39,7 @@ class Component(NamedTuple):
     """One scalar of a terminal, or of one of its derivatives."""
 
     of: Any  # for the unknown or a test function its block, or else the terminal itself
-    index: tuple[int, ...]
+    part: tuple[int, ...]
     derivatives: tuple[int, ...]
     side: int  # of an interior facet: 0 is '+'
 
@@ -47,7 +47,7 @@ class Component(NamedTuple):
         """Its value, on either side."""
         for _ in self.derivatives:
             terminal = classes.Grad(terminal)
-        return terminal[self.index + self.derivatives] if terminal.ufl_shape else terminal
+        return terminal[self.part + self.derivatives] if terminal.ufl_shape else terminal
 
 
 class StepReader:
@@ -113,8 +113,9 @@ class StepReader:
                 return steps.total(
                     [read(operands[0], part, {**free, count: at}, side) for at in range(length)]
                 )
-        name = expr._name if isinstance(expr, classes.MathFunction) else None
-        name = _NAMES.get(type(expr), name)
+        name = _NAMES.get(type(expr))
+        if name is None and isinstance(expr, classes.MathFunction):
+            name = expr._name
         if name is None and not isinstance(expr, classes.GT | classes.GE | classes.NotCondition):
             raise self._refused(expr)
         found = [

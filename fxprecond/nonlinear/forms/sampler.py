@@ -47,7 +47,7 @@ def measure_of(integral: ufl.Integral, subject: str) -> Measure:
     if not dim:
         return Measure(region, np.ones(1))
     density = classes.JacobianDeterminant if kind == "cell" else classes.FacetJacobianDeterminant
-    return Measure(region, weights, abs(density(domain)))
+    return Measure(region, weights, classes.Abs(density(domain)))
 
 
 def with_ghosts(dofs: Dofs, block: Array) -> list[Array]:

@@ -33,8 +33,8 @@ def newton(
     """Make the first ``unknowns`` rows vanish, by changing as many entries of the states ``z``.
 
     Args:
-        allowed: From some states and their places in ``z``, the squared length of a correction
-            that is small enough.
+        allowed: From some states and their places in ``z``, the square of the error that they
+            may be left with.
     """
     found, left = None, np.arange(len(z))
     for _ in range(ITERATIONS):
@@ -46,7 +46,8 @@ def newton(
         correction = _solve(square, residual)
         length, rest, goal = squares(step), squares(correction), allowed(ahead, left)
         contracts = rest <= CONTRACTION**2 * length
-        done = (rest <= goal) & (contracts | (length <= goal))
+        # The next correction would be 2 rest / length times this one, for the plain lengths.
+        done = (contracts & (4 * rest * rest <= goal * length)) | (length + rest <= goal)
         residual -= times(jacobian[..., :unknowns], correction)
         if found is None and done.all():
             return Iterate(_moved(ahead, correction), residual, jacobian, ~done)

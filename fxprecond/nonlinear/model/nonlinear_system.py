@@ -19,7 +19,7 @@ from fxprecond.nonlinear.model.newton import newton
 from fxprecond.nonlinear.model.newton_start import NewtonStart
 from fxprecond.nonlinear.model.reduced_form import ReducedForm
 
-#: Newton's last correction may be this share of the known error, or of the solution.
+#: The error that Newton's method leaves may be this share of the known error, or of the solution.
 NEWTON_SHARE, ROUND_OFF = 0.05, 1e-11
 #: The least share of the answer's error that the finer solution is taken to have.
 LEAST_LEFT = 0.1
@@ -74,16 +74,31 @@ class NonlinearSystem:
         columns = ([getattr(part, each.name) for part in parts] for each in fields(Roots))
         return Roots(*(np.concatenate(column)[: len(values)] for column in columns))
 
+    @cached_property
+    def _cube(self) -> tuple[Array, Array, Array]:
+        is_log = np.array([each.scale == "log" for each in self.parameters])
+        ends = np.array([(each.low, each.high) for each in self.parameters]).T
+        ends[:, is_log] = np.log(abs(ends[:, is_log]))
+        return is_log, ends[0], ends[1] - ends[0]
+
+    def _unit(self, values: Array) -> Array:
+        """``Parameters.to_unit`` in a third of the calls, which are a single query's time."""
+        is_log, low, width = self._cube
+        return (np.where(is_log, np.log(abs(values)), values) - low) / width
+
+    def _gamma(self, values: Array) -> Array:
+        return self.lift.unchecked(values) if self.lift.texts else values[:, :0]
+
     def _squared_norms(self, z: Array) -> Array:
         return abs(np.vecdot(z @ self.gram, z))
 
     def _allowed(self, z: Array, _: Array) -> Array:
         known = squares(z[:, self.size : self.vectors])
-        return NEWTON_SHARE**2 * known + ROUND_OFF**2 * squares(z @ self.gram) + self.noise**2
+        return NEWTON_SHARE**2 * known + ROUND_OFF**2 * self._squared_norms(z) + self.noise**2
 
     def _solve(self, values: Array) -> Roots:
-        size, vectors, gamma = self.size, self.vectors, self.lift.unchecked(values)
-        z = np.concatenate([self.start(self.parameters.to_unit(values), gamma), gamma], axis=1)
+        size, vectors, gamma = self.size, self.vectors, self._gamma(values)
+        z = np.concatenate([self.start(self._unit(values), gamma), gamma], axis=1)
         z, residual, jacobian, _ = newton(self.residual.given(values), z, vectors, self._allowed)
         remainder = residual[:, vectors:] / gains(jacobian, size, vectors)[:, None]
         spare, rest, norm = z[:, size:vectors], squares(remainder), self._squared_norms(z)

@@ -68,8 +68,8 @@ class Rule:
         slopes = np.zeros((points, fields, count, states))
         for (t, k), slope in zip(tangents, results[count:], strict=True):
             slopes[:, k, t] = slope
-        slopes = slopes.reshape(points, fields, -1).mT
-        images = slopes * self.trial if fields == 1 else slopes @ self.trial
+        pairs = slopes.reshape(points, fields, -1).mT
+        images = pairs * self.trial if fields == 1 else pairs @ self.trial
         summed = test @ images.reshape(points * count, -1)
         jacobian[:, own] += summed.reshape(rows, states, -1).transpose(1, 0, 2)
 

@@ -50,7 +50,7 @@ def _family(own: Integrand, flux: int, dofs: Dofs) -> tuple[int, ...]:
         return ()
     test = own.tests[flux]
     fields = [span for _, span in fields_of(dofs.spaces[test.of])]
-    field = next(k for k, span in enumerate(fields) if len(fields) == 1 or test.index[0] in span)
+    field = next(k for k, span in enumerate(fields) if len(fields) == 1 or test.part[0] in span)
     return test.of, field, len(test.derivatives)
 
 

@@ -6,7 +6,7 @@ proportion to its part in the sums, so that a corner's singularity is not missed
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -91,7 +91,7 @@ def survey(
     test: Sequence[Array] | None,
     samples: Samples,
     count: int,
-) -> tuple[Array | float, Candidates | None]:
+) -> tuple[Any, Candidates | None]:
     """The sums ``(samples, its rows)``, and ``count`` points if any matter. Collective."""
     sums: Array | float = 0.0
     pieces: list[Candidates] = []

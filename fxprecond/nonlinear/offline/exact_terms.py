@@ -29,7 +29,8 @@ def exact_form(
     rows: int,
 ) -> ReducedForm:
     """The form with no rules, for blocks from ``with_ghosts``. Collective."""
-    state, sums = trial[0].shape[1], {}
+    state = trial[0].shape[1]
+    sums: _Sums = {}
     for each in integrands:
         for term in each.terms:
             key = term.theta, tuple(map(each.slot, term.fields))
@@ -69,7 +70,7 @@ def _add(sums: _Sums, own: Integrand, trial: Sequence[Array], test: Sequence[Arr
         values = dict(zip(fields, own.trial(batch, fields, trial).transpose(1, 0, 2), strict=True))
         for (theta, factors), members in groups.items():
             total = sums[theta, tuple(map(own.slot, factors))][rows]
-            tested = sum(data[index] * tests[:, flux] for index, flux in members).T
+            tested = np.add.reduce([data[index] * tests[:, flux] for index, flux in members]).T
             if len(factors) < 2:
                 total += tested @ values[factors[0]] if factors else tested.sum(axis=1)
                 continue

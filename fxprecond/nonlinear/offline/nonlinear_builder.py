@@ -24,7 +24,7 @@ from fxprecond.model.stacks import relative, squares
 from fxprecond.nonlinear.model.nonlinear_model import NonlinearModel, spare_for
 from fxprecond.nonlinear.model.nonlinear_system import ROUND_OFF, NonlinearSystem
 from fxprecond.nonlinear.offline.scales import Scales
-from fxprecond.nonlinear.offline.subspace import Subspace, needs_preconditioning
+from fxprecond.nonlinear.offline.subspace import Bases, Subspace, needs_preconditioning
 from fxprecond.nonlinear.offline.system_fit import Known, SystemFit
 from fxprecond.nonlinear.offline.truths import DIGITS, Truths
 from fxprecond.nonlinear.problem.branch import Branch
@@ -145,12 +145,12 @@ class NonlinearBuilder:
         """The entries of the whole system's state that one of fewer vectors has."""
         return np.delete(np.arange(len(self._whole.gram)), np.arange(vectors, self._whole.vectors))
 
-    def _narrowed(self, vectors: int) -> tuple:
+    def _narrowed(self, vectors: int) -> tuple[Bases, Known]:
         bases, columns = self._bases, self._columns(vectors)
         test = np.delete(bases.test, np.arange(vectors, self._whole.vectors), axis=1)
         gram = bases.gram[np.ix_(columns, columns)]
         known = Known(self._known.values, self._known.coefficients[:, :vectors])
-        return type(bases)(bases.trial[:, columns], test, gram, bases.levels[columns]), known
+        return Bases(bases.trial[:, columns], test, gram, bases.levels[columns]), known
 
     def _at(self, sizes: Sizes, outputs: bool) -> NonlinearSystem:
         """The system of these sizes: the one that ``finish`` made, or a part of the whole."""
