@@ -8,6 +8,7 @@ from fxprecond.base.parameters import Parameter
 
 if TYPE_CHECKING:
     import fxprecond.paper as paper
+    from fxprecond.calls.from_eigenproblem import from_eigenproblem
     from fxprecond.calls.from_forms import from_forms
     from fxprecond.calls.from_matrices import from_matrices, from_toml
     from fxprecond.calls.from_residual import from_residual
@@ -35,6 +36,7 @@ __all__ = [
     "ReducedModel",
     "Regions",
     "Validation",
+    "from_eigenproblem",
     "from_forms",
     "from_matrices",
     "from_residual",
@@ -57,6 +59,7 @@ _MODULES = {
     "ReducedModel": "calls.reduced_model",
     "Regions": "forms",
     "Validation": "greedy.validation",
+    "from_eigenproblem": "calls.from_eigenproblem",
     "from_forms": "calls.from_forms",
     "from_matrices": "calls.from_matrices",
     "from_residual": "calls.from_residual",

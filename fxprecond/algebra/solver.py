@@ -169,6 +169,13 @@ class Solver:
         single = self._options.get("pc_precision") == "single"
         return work.of_factor(counts.bytes, counts.flops, counts.entries, stored, size, single)
 
+    @property
+    def negative_pivots(self) -> int:
+        """Of a Hermitian factorization: as many as the matrix has negative eigenvalues."""
+        if mumps := self._mumps:  # PETSc's own call would have it search for null pivots too
+            return mumps.getMumpsInfog(12)
+        return self._ksp.pc.getFactorMatrix().getInertia()[0]
+
     def apply(self, block: Array, *, adjoint: bool = False) -> Array:
         """``P block``, or ``Pᴴ block``. Any P but MUMPS's is checked before its first use."""
         if self._mumps is None and self._checked is None:

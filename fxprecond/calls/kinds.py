@@ -21,6 +21,7 @@ KINDS = {
     ),
     "steady": ("steady.model.steady_model:SteadyModel", "steady.offline.steady_kind"),
     "transient": ("transient.model.transient_model:TransientModel", "transient.offline.time_kind"),
+    "eigen": ("eigen.model.eigen_model:EigenModel", "eigen.offline.eigen_kind"),
 }
 
 

@@ -34,6 +34,7 @@ class Problem(Handle[FullProblem]):
         Returns a ``fem.Function`` for a problem from forms, and a ``PETSc.Vec`` for one from
         matrices; if it is complex and PETSc is real, a NumPy array of the owned entries.
         ``petsc_options`` choose a solver in place of the default.
+        An eigenproblem gives a pair: an array of its eigenvalues, and a list of their modes.
         """
         return self._method("solve")(point, petsc_options=petsc_options)
 
@@ -68,7 +69,10 @@ class Problem(Handle[FullProblem]):
         return self._method("evaluate")(solution, point)
 
     def assemble(self, point: Points) -> tuple[PETSc.Mat, PETSc.Vec]:
-        """A new ``A(ξ)`` and ``b(ξ)`` on the free unknowns, for your own solver. Collective."""
+        """A new ``A(ξ)`` and ``b(ξ)`` on the free unknowns, for your own solver. Collective.
+
+        An eigenproblem gives ``M(ξ)`` in place of ``b(ξ)``.
+        """
         return self._method("assemble")(point)
 
     def moved(self, point: Points) -> AbstractContextManager[None]:

@@ -11,7 +11,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count
 from fxprecond.base.parameters import Points
 from fxprecond.base.paths import FilePath
-from fxprecond.calls.kinds import Handle
+from fxprecond.calls.kinds import Handle, options_for
 from fxprecond.calls.model_file import write
 from fxprecond.model.answer import Answer
 from fxprecond.model.contents import Model, with_contents
@@ -66,9 +66,13 @@ class ReducedModel(Handle[Model]):
         """
         return self._method("gradient")(points)
 
-    def reconstruct(self, point: Points) -> Any:
-        """The reduced solution at one point, in the form of ``problem.solve``'s. Collective."""
-        return self._method("reconstruct")(point)
+    def reconstruct(self, point: Points, *, mode: int | None = None) -> Any:
+        """The reduced solution at one point, in the form of ``problem.solve``'s. Collective.
+
+        For an eigenproblem it is the ``mode`` of that number, by default 0, with unit mass.
+        """
+        call = self._method("reconstruct")
+        return call(point, **options_for(call, self._noun, self._own.usage, mode=mode))
 
     def weights(self, points: Points) -> Array:
         """λ ``(points, factors)``, in the order of ``report.factors``."""

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -58,9 +58,13 @@ def form_problem(
     near_nullspace: Any = None,
     interpolation_tol: float = 1e-6,
     petsc_options: Options | None = None,
+    made: Callable[[FormSystem, float], AffineProblem] | None = None,
     **options: Any,
 ) -> AffineProblem:
-    """``fx.from_forms`` for a steady problem. ``options`` are for ``fem.form``. Collective."""
+    """``fx.from_forms`` for a steady problem. ``options`` are for ``fem.form``. Collective.
+
+    ``made`` stands in for ``affine_problem``, for a kind that judges interpolation in its own way.
+    """
     operator, spaces = arguments.operator_blocks(a)
     dofs = Dofs(spaces)
     with collective(dofs.comm):
@@ -109,7 +113,7 @@ def form_problem(
             shape=compiler.motion.shape,
             notes=compiler.motion.notes,
         )
-        problem = affine_problem(system, tol, petsc_options)
+        problem = made(system, tol) if made else affine_problem(system, tol, petsc_options)
         if product is None and (weighted := balanced(system, problem, petsc_options)):
             problem.destroy()
             problem = affine_problem(weighted, tol, petsc_options)

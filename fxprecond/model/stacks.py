@@ -15,6 +15,11 @@ def squares(vectors: Array) -> Array:
     return np.vecdot(vectors, vectors).real
 
 
+def column_products(left: Array, right: Array) -> Array:
+    """The diagonal of each ``leftᴴ right``."""
+    return np.vecdot(left.mT, right.mT)
+
+
 def times(matrices: Array, vectors: Array) -> Array:
     """Each matrix times its vector."""
     return (matrices @ vectors[..., None])[..., 0]

@@ -112,8 +112,8 @@ class AffineProblem:
         lines = [
             f"Problem: {self.size:,} unknowns on {self.comm.size} rank(s)",
             f"  parameters: {self.parameters}",
-            f"  operator: {_listed(self.operator.coefficients)}",
-            f"  right-hand side: {_listed(self.rhs.coefficients)}",
+            f"  operator: {listed(self.operator.coefficients)}",
+            f"  right-hand side: {listed(self.rhs.coefficients)}",
             f"  outputs: {', '.join(self.outputs) or 'none'}",
         ]
         return "\n".join(lines + [f"  {note}" for note in self.notes])
@@ -225,7 +225,7 @@ def require_complex(subject: str) -> None:
         )
 
 
-def _listed(coefficients: Coefficients, most: int = 12) -> str:
+def listed(coefficients: Coefficients, most: int = 12) -> str:
     texts = [text if len(text) <= 60 else text[:57] + "..." for text in coefficients.texts]
     most = most if sum(map(len, texts[:most])) < 200 else 3
     shown = texts[:most] + ["..."] * (len(texts) > most)

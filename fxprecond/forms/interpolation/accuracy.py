@@ -48,7 +48,7 @@ def affine_problem(system: FormSystem, tol: float, options: Options | None) -> A
                 problem = _with_output_bounds(system, problem, table[-_CHECKS:], pool)
                 break
         problem.destroy()
-    return _reported(problem, system, change, len(values), tol)
+    return reported(problem, system, change, len(values), tol)
 
 
 def _with_output_bounds(
@@ -96,7 +96,7 @@ def _changes(system: FormSystem, problem: AffineProblem, value: Array, pool: Fac
     return changes / (max(size, distance) or np.inf)
 
 
-def _reported(
+def reported(
     problem: AffineProblem, system: FormSystem, change: float, count: int, tol: float
 ) -> AffineProblem:
     notes = [

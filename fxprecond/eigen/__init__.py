@@ -1,0 +1,1 @@
+"""Hermitian eigenproblems: the lowest eigenvalues over a range of parameters."""

@@ -1,0 +1,1 @@
+"""An eigenproblem from UFL forms."""

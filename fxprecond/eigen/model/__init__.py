@@ -1,0 +1,1 @@
+"""The reduced eigenproblem and its queries. It needs only NumPy and SciPy."""

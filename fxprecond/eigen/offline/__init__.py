@@ -1,0 +1,1 @@
+"""The reduced eigenproblem under construction, and its validation."""

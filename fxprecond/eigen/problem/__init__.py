@@ -1,0 +1,1 @@
+"""The full eigenproblem, its solves by SLEPc, and its counts by inertia."""
