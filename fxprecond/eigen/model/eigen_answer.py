@@ -8,7 +8,7 @@ import numpy as np
 from fxprecond.base.arrays import Array
 from fxprecond.base.threads import blas_threads, known_libraries
 from fxprecond.eigen.model.mode_outputs import names_by_mode
-from fxprecond.eigen.model.pencil import ReducedPencil
+from fxprecond.eigen.model.reduced_pencil import ReducedPencil
 from fxprecond.model.answer import Answer
 
 

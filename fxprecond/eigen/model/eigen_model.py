@@ -11,7 +11,7 @@ from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameters, Points
 from fxprecond.eigen.model.eigen_answer import EigenAnswer, answer
 from fxprecond.eigen.model.mode_outputs import ModeOutput, names_by_mode
-from fxprecond.eigen.model.pencil import ReducedPencil
+from fxprecond.eigen.model.reduced_pencil import ReducedPencil
 from fxprecond.eigen.model.sensitivities import gradient
 from fxprecond.eigen.model.window import Window
 from fxprecond.model.answer import warn_of_answer

@@ -7,7 +7,7 @@ import numpy as np
 from fxprecond.base.arrays import Array
 from fxprecond.base.derivatives import pull_back
 from fxprecond.eigen.model.mode_outputs import ModeOutput, names_by_mode
-from fxprecond.eigen.model.pencil import ReducedPencil
+from fxprecond.eigen.model.reduced_pencil import ReducedPencil
 from fxprecond.model.stacks import column_products, solve_stack
 
 

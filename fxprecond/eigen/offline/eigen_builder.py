@@ -10,7 +10,7 @@ from fxprecond.algebra.solver import SingularError
 from fxprecond.base.arrays import Array
 from fxprecond.eigen.model.eigen_answer import answer
 from fxprecond.eigen.model.eigen_model import EigenModel, spare_for
-from fxprecond.eigen.model.pencil import ReducedPencil
+from fxprecond.eigen.model.reduced_pencil import ReducedPencil
 from fxprecond.eigen.model.window import Eigenpairs
 from fxprecond.eigen.offline.eigen_estimates import estimates_of
 from fxprecond.eigen.offline.eigen_validation import compared

@@ -7,7 +7,7 @@ import numpy as np
 from fxprecond.algebra.collective import share_out
 from fxprecond.base.arrays import Array
 from fxprecond.eigen.model.mode_outputs import names_by_mode
-from fxprecond.eigen.model.pencil import ReducedPencil
+from fxprecond.eigen.model.reduced_pencil import ReducedPencil
 from fxprecond.greedy.estimates import Estimates
 from fxprecond.greedy.goal import Goal
 

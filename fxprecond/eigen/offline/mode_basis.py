@@ -10,7 +10,7 @@ from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
 from fxprecond.eigen.model.mode_outputs import ModeOutput
-from fxprecond.eigen.model.pencil import ReducedPencil
+from fxprecond.eigen.model.reduced_pencil import ReducedPencil
 from fxprecond.eigen.model.window import Eigenpairs, Window
 from fxprecond.eigen.problem.eigen_problem import EigenProblem
 from fxprecond.problem.affine_problem import AffineProblem

@@ -12,7 +12,7 @@ from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix
 from fxprecond.algebra.pool import Factor, FactorPool
 from fxprecond.base.arrays import Array
-from fxprecond.eigen.model.pencil import ReducedPencil
+from fxprecond.eigen.model.reduced_pencil import ReducedPencil
 from fxprecond.eigen.model.window import Eigenpairs, unshifted
 from fxprecond.eigen.offline.mode_basis import weights
 from fxprecond.eigen.problem.eigen_problem import EigenProblem
