@@ -25,7 +25,7 @@ _FLAGS = ("-std=c99", "-O2", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "
 
 
 @dataclass(frozen=True)
-class Compiler:
+class CCompiler:
     command: tuple[str, ...]
     #: Its predefined macros, which tell its version and the instructions that it will use. So
     #: unlike machines may share a cache.
@@ -71,13 +71,13 @@ def _run(command: Sequence[str]) -> "subprocess.CompletedProcess[str]":
         return subprocess.CompletedProcess(command, 1, "", str(error))
 
 
-def compiler(*, native: bool) -> Compiler:
+def compiler(*, native: bool) -> CCompiler:
     """That of ``CC``, or the system's. A ``native`` one uses all this processor's instructions."""
     return _compiler(os.environ.get("CC", "").strip(), os.environ.get("PATH"), native)
 
 
 @cache
-def _compiler(chosen: str, path: str | None, native: bool) -> Compiler:
+def _compiler(chosen: str, path: str | None, native: bool) -> CCompiler:
     found = (name for name in ("cc", "gcc", "clang") if shutil.which(name, path=path))
     try:
         words = shlex.split(chosen or next(found, ""))
@@ -87,7 +87,7 @@ def _compiler(chosen: str, path: str | None, native: bool) -> Compiler:
         if words and (native or not target):
             command = (words[0], *_FLAGS, *target, *words[1:])
             if not (ended := _run([*command, "-dM", "-E", "-x", "c", "-"])).returncode:
-                return Compiler(command, "".join(sorted(ended.stdout.splitlines())))
+                return CCompiler(command, "".join(sorted(ended.stdout.splitlines())))
     cause = f"{words[0]!r} does not run as one" if words else "none of cc, gcc and clang is on PATH"
     raise Error(
         f"This needs a C compiler, and {cause}. Install GCC or Clang, or set CC to one. "
