@@ -21,6 +21,12 @@ def best(work: Callable[[], object], repeats: int = 5) -> float:
     return min(timed(work)[1] for _ in range(repeats))
 
 
+def in_turns(*works: Callable[[], object], rounds: int = 30) -> list[float]:
+    """The best time of each. They take turns, so that a busy spell slows them all alike."""
+    times = [[timed(work)[1] for work in works] for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
 def peak_bytes() -> float:
     """The most memory that this process has held."""
     # getrusage would count the parent's memory at the time that it started this process.

@@ -16,8 +16,6 @@ from fxprecond.compiled.layouts import ERROR, FAILED, FLAGS, OUTPUTS, OUTSIDE, R
 from fxprecond.compiled.library import Library
 from fxprecond.model.answer import Answer, warn_of_answer, warning_levels
 
-#: The arguments of a program's ``solve``.
-SOLVE = "int count, const double *values, double *answers, double *coefficients"
 #: Python sees Ctrl-C between calls of this many points.
 _SLAB = 1200
 #: More coefficients than this are not kept, but computed again if they are asked for.

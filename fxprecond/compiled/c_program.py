@@ -23,10 +23,15 @@ _INCLUDE = re.compile(r'^#include "(.*)"\n', re.MULTILINE)
 #: Arrays start on a cache line.
 _LINE = 64
 ROOM_MULTIPLE = 16
+#: The arguments of the calls that an export needs.
+SOLVE = "int count, const double *values, double *answers, double *coefficients"
+START = "double time, const double *values, const double *inputs, double *answer"
+STEP = "double length, const double *inputs, double *answer"
 
 
-class Room(NamedTuple):
-    """An array in the caller's workspace."""
+@dataclass(frozen=True, eq=False)
+class Room:
+    """An array in the caller's workspace. Several fields may share one."""
 
     length: int
     type: str = "double"
@@ -36,7 +41,7 @@ class CFunction(NamedTuple):
     """A generated function, which returns nothing."""
 
     arguments: str
-    body: str
+    lines: Sequence[str]
 
 
 class Records(NamedTuple):
@@ -87,7 +92,10 @@ class CProgram:
     @property
     def workspace(self) -> str:
         """The members of the structure that a query works in."""
-        return "\n".join(self._rendering.rooms)
+        return "\n".join(
+            f"    {room.type} {name}[{padded(max(room.length, 1), ROOM_MULTIPLE)}];"
+            for room, name in self._rendering.rooms.items()
+        )
 
     @property
     def code(self) -> str:
@@ -135,17 +143,16 @@ class _Rendering:
 
     def __init__(self, fields: Mapping[str, Any]) -> None:
         self.arrays: list[Array] = []
-        self.rooms: list[str] = []
+        self.rooms: dict[Room, str] = {}
         self.functions: list[str] = []
         self.text = self._text(fields, "", "    ")
 
     def _text(self, value: Any, name: str, indent: str) -> str:
         match value:
-            case Room(length, kind):
-                member, length = f"{name}_{len(self.rooms)}", padded(max(length, 1), ROOM_MULTIPLE)
-                self.rooms.append(f"    {kind} {member}[{length}];")
-                return f"work->{member}"
-            case CFunction(arguments, body):
+            case Room():
+                return f"work->{self.rooms.setdefault(value, f'{name}_{len(self.rooms)}')}"
+            case CFunction(arguments, lines):
+                body = "\n".join(f"    {line}" for line in lines)
                 name = f"fx_generated_{name}_{len(self.functions)}"
                 self.functions.append(f"static void {name}({arguments}) {{\n{body}\n}}")
                 return name
@@ -154,8 +161,8 @@ class _Rendering:
                 return f"(const {kind}[]){{{texts}}}" if items else "NULL"
             case Mapping():
                 inner = indent + "    "
-                lines = [f"{inner}.{k} = {self._text(v, k, inner)},\n" for k, v in value.items()]
-                return f"{{\n{''.join(lines)}{indent}}}"
+                members = [f"{inner}.{k} = {self._text(v, k, inner)},\n" for k, v in value.items()]
+                return f"{{\n{''.join(members)}{indent}}}"
             case np.ndarray():
                 self.arrays.append(_stored(value))
                 return f"arrays[{len(self.arrays) - 1}]"

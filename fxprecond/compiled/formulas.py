@@ -1,6 +1,6 @@
 """Coefficient functions as C. No name or digit of the user's text is copied into it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients, Operation
@@ -45,11 +45,14 @@ def needed(steps: Sequence[Operation], results: Sequence[int]) -> list[int]:
     return sorted(wanted)
 
 
-def coefficient_function(coefficients: Coefficients) -> CFunction:
-    """An ``fx_function``."""
+def coefficient_function(
+    coefficients: Coefficients, fixed: Mapping[str, float] | None = None
+) -> CFunction:
+    """An ``fx_function``, in which some parameters may be ``fixed``."""
+    steps = _with_values(coefficients.steps, fixed or {})
     lines = ["(void)given, (void)results;"]
-    for at in needed(coefficients.steps, coefficients.results):
-        step = coefficients.steps[at]
+    for at in needed(steps, coefficients.results):
+        step = steps[at]
         if step.name == "parameter":
             text = f"given[{coefficients.parameters.names.index(step.word)}]"
         elif step.name != "number":
@@ -60,5 +63,16 @@ def coefficient_function(coefficients: Coefficients) -> CFunction:
             text = number(float(step.number))
         lines.append(f"const double s{at} = {text};")
     lines += [f"results[{index}] = s{at};" for index, at in enumerate(coefficients.results)]
-    body = "\n".join(f"    {line}" for line in lines)
-    return CFunction("const double *given, double *results", body)
+    return CFunction("const double *given, double *results", lines)
+
+
+def _with_values(steps: Sequence[Operation], fixed: Mapping[str, float]) -> list[Operation]:
+    """A product with a parameter that is fixed at 0 vanishes, even if it is imaginary."""
+    zero, found = Operation("number", (), "0.0"), []
+    for step in steps:
+        if step.name == "parameter" and step.word in fixed:
+            step = Operation("number", (), repr(float(fixed[step.word])))
+        elif step.name == "Mult" and any(fixed.get(steps[at].word) == 0 for at in step.operands):
+            step = zero
+        found.append(step)
+    return found

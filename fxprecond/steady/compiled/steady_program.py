@@ -7,8 +7,8 @@ import numpy as np
 
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
-from fxprecond.compiled.answers import SOLVE, CompiledAnswers
-from fxprecond.compiled.c_program import CProgram, Records, Room, padded, real
+from fxprecond.compiled.answers import CompiledAnswers
+from fxprecond.compiled.c_program import SOLVE, CProgram, Records, Room, padded, real
 from fxprecond.compiled.formulas import coefficient_function
 from fxprecond.compiled.layouts import BLOCK, Fields, factors, packed, pad, ranges, terms
 from fxprecond.model.weights import RIDGE, FittedWeights, GivenWeights
