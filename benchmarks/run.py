@@ -7,6 +7,7 @@ from pathlib import Path
 SCRIPTS = (
     "lean.py",
     "versus_pymor.py",
+    "compiled_linear.py",
     "ranks.py",
     "krylov.py",
     "large.py",

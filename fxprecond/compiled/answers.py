@@ -26,7 +26,8 @@ class CompiledAnswers:
     """Answers as the ``model`` does, with its warnings and its errors.
 
     Args:
-        later: Given values, a function that finds their coefficients, and that can be pickled.
+        later: Finds the coefficients at some values, so that a long batch need not keep them.
+        failure: How the model's warning of failed points begins, if not as a linear model's.
         most: A batch of more points is left to the model, whose BLAS is then the quicker.
     """
 
@@ -34,7 +35,9 @@ class CompiledAnswers:
         self,
         model: Any,
         program: CProgram,
-        later: Callable[[Array], Callable[[], Array]],
+        *,
+        later: Callable[[Array], Array] | None = None,
+        failure: str | None = None,
         most: float = np.inf,
     ) -> None:
         self._model, self._library, self._later, self._most = model, Library(program), later, most
@@ -44,6 +47,7 @@ class CompiledAnswers:
         self._has_doubts = bool(model.contents.report.doubts)
         self._level, of_outputs = warning_levels(model.contents.report)
         self._levels = [(name, level) for name, level in of_outputs.items() if name in self._names]
+        self._failure = [failure] if failure else []
         self._threads = threading.local()
 
     def solve(self, points: Points) -> Answer:
@@ -54,7 +58,7 @@ class CompiledAnswers:
         if flags & layouts.UNDEFINED:
             return self._model.solve(points)  # which names the coefficient
         if flags or not scalar or self._has_doubts or self._is_far_over(result):
-            warn_of_answer(self._model, values, result)
+            warn_of_answer(self._model, values, result, *self._failure)
         return result
 
     def _is_far_over(self, result: Answer) -> bool:
@@ -82,7 +86,7 @@ class CompiledAnswers:
         )
 
     def _many(self, values: Array) -> tuple[int, Answer]:
-        keep = len(values) * self._size <= _MOST_KEPT
+        keep = not self._later or len(values) * self._size <= _MOST_KEPT
         values, call, flags = np.ascontiguousarray(values), self._library.call("solve"), 0
         rows = np.empty((len(values), self._length))
         kept = np.empty((len(values) * keep, self._size))
@@ -92,7 +96,7 @@ class CompiledAnswers:
             flags |= call(count, given, answers, held if keep else None)
         columns = rows.T.copy()
         bits = columns[FLAGS].astype(int)
-        coefficients = kept if keep else self._later(values)
+        coefficients = partial(self._later, values) if self._later and not keep else kept
         return flags, self._answer(columns, bits & OUTSIDE > 0, bits & FAILED > 0, coefficients)
 
     def _answer(

@@ -50,11 +50,10 @@ def _strings(names: Iterable[str]) -> str:
 def _constants(arrays: list[Array]) -> str:
     pieces = []
     for index, array in enumerate(arrays):
-        is_whole = array.dtype.kind == "i"
-        words = list(map(str if is_whole else number, array.tolist()))
+        kind = {"i": "int", "f": "float", "d": "double"}[array.dtype.char]
+        words = list(map(str if kind == "int" else number, array.tolist()))
         starts = range(0, len(words), _NUMBERS_IN_A_LINE)
         lines = ",\n".join(",".join(words[at : at + _NUMBERS_IN_A_LINE]) for at in starts)
-        kind = "int" if is_whole else "double"
         pieces.append(f"static const FX_ALIGNED {kind} fx_array_{index}[] = {{\n{lines}}};")
     table = ",\n".join(f"    fx_array_{index}" for index in range(len(arrays)))
     return "\n".join([*pieces, f"static const void *const fx_arrays[] = {{\n{table}}};"])

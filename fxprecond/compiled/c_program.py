@@ -204,7 +204,8 @@ def complex_model() -> Error:
 
 
 def _stored(array: Array) -> Array:
-    """As C's ``int`` or ``double``, and never empty."""
-    stored = aligned(max(array.size, 1), np.intc if array.dtype.kind in "iu" else np.float64)
+    """As C's ``int``, ``float`` or ``double``, and never empty."""
+    floating = np.float32 if array.dtype == np.float32 else np.float64
+    stored = aligned(max(array.size, 1), np.intc if array.dtype.kind in "iu" else floating)
     stored[: array.size] = real(array).ravel()
     return stored

@@ -9,7 +9,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.parameters import Parameters
 from fxprecond.compiled.c_program import Room, padded, real
 
-BLOCK, _PANEL = 4, 24
+BLOCK, PANEL = 4, 24
 #: An answer's row starts with these, and then has the outputs, their errors and corrections.
 ERROR, RELATIVE_ERROR, FLAGS, OUTPUTS = range(4)
 OUTSIDE, FAILED, UNDEFINED = 1, 2, 4
@@ -23,10 +23,10 @@ def pad(array: Array, axes: int = 1, multiple: int = BLOCK) -> Array:
     return np.pad(array, [(0, 0)] * (array.ndim - axes) + more)
 
 
-def terms(array: Array) -> Fields:
+def terms(array: Array, panel: int = PANEL) -> Fields:
     """``fx_terms``, for an array whose first axis is the terms."""
-    rows = pad(real(array).reshape(len(array), math.prod(array.shape[1:])), multiple=_PANEL)
-    panels = rows.reshape(len(rows), rows.shape[1] // _PANEL, _PANEL).transpose(1, 0, 2)
+    rows = pad(real(array).reshape(len(array), math.prod(array.shape[1:])), multiple=panel)
+    panels = rows.reshape(len(rows), rows.shape[1] // panel, panel).transpose(1, 0, 2)
     return {"count": len(rows), "length": rows.shape[1], "panels": panels}
 
 

@@ -5,6 +5,7 @@ import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fxprecond as fx
 from fxprecond.base.expressions import FUNCTIONS
 from fxprecond.model.contents import with_contents
+from fxprecond.steady.compiled import steady_program
+from fxprecond.steady.compiled.compact_terms import compact_fields
 from support.dense_systems import IS_COMPLEX, Dense
 from support.exported import assert_columns, assert_same, sanitized, wider
 from support.finite_differences import Plate, each
@@ -72,6 +75,25 @@ def test_it_answers_as_numpy_does(models, name):
         assert repr(fast.solve(point)).split("±")[0] == repr(rom.solve(point)).split("±")[0]
     nothing = {name: [] for name in points}
     assert_same(fast.solve(nothing), rom.solve(nothing))
+
+
+def test_compact_terms_keep_the_outputs_and_three_digits_of_the_estimates(
+    plate, monkeypatch, tmp_path
+):
+    monkeypatch.setattr("fxprecond.steady.compiled.compact_terms._LEAST_BYTES", 0)
+    rom = plate.truncate(5)
+    fast, points, known = rom.compiled(), wider(rom.parameters, 30), rom.report.snapshots
+    compact = compact_fields(rom.system, 1)
+    assert compact["count"] < np.prod(rom.system.operator.shape[:2])
+    found, wanted = fast.solve(points), rom.solve(points)
+    assert_same(found, wanted, of_errors=1e-3)
+    assert abs(found.error / wanted.error - 1).max() > 1e-9
+    # At a snapshot the error is round-off, which single precision would hide.
+    assert_same(fast.solve(known), rom.solve(known), 1e-12)
+    monkeypatch.setattr(steady_program, "program", partial(steady_program.program, compact=compact))
+    assert_columns(
+        sanitized(rom, tmp_path)(np.transpose(list(points.values()))), wanted, of_errors=1e-3
+    )
 
 
 def test_indefinite_and_unloaded_points(waves):
@@ -158,15 +180,12 @@ def test_threads_share_a_model(plate):
         assert_array_equal(answer.coefficients, fast.solve(query).coefficients)
 
 
-@pytest.mark.parametrize(
-    "name, flags", [("preconditioned", []), ("symmetric", ["-DFX_SCALAR"])], ids=["lanes", "plain"]
-)
-def test_under_the_sanitizers(models, name, flags, tmp_path):
-    rom = models[name]
+def test_plain_c_under_the_sanitizers(waves, tmp_path):
+    rom = waves
     points = wider(rom.parameters, 15)
     rows = np.column_stack(list(points.values()))
     rows[1, 0] *= -1
-    columns = sanitized(rom, tmp_path, *flags)([rows[0] * np.nan, rows[0] * np.inf, *rows])
+    columns = sanitized(rom, tmp_path, "-DFX_SCALAR")([rows[0] * np.nan, rows[0] * np.inf, *rows])
     assert columns[1, :2].all() and np.isnan(columns[4, :2]).all()
     assert_columns(columns[:, 2:], rom.solve(rom.parameters.to_points(rows)))
 

@@ -73,8 +73,16 @@ static void fx_assemble(const fx_steady *m, int count) {
     fx_combine(&m->magnitudes, count, m->sizes, terms, m->doubts);
     fx_combine(&m->load, count, load_mix, m->is_galerkin ? stride : m->load.count, m->loads);
     fx_combine(&m->of_load, count, m->load_mix, m->of_load.count, m->measured_loads);
-    fx_combine(&m->of_basis, count, m->mix, m->of_basis.count, m->measured_bases);
-    fx_combine(&m->matrix, count, mix, stride, m->matrices);
+    if (m->compact.count) {
+        fx_compact_combine(&m->compact, count, mix);
+    } else {
+        fx_combine(&m->of_basis, count, m->mix, m->of_basis.count, m->measured_bases);
+        fx_combine(&m->matrix, count, mix, stride, m->matrices);
+    }
+}
+
+static double *fx_own(const fx_steady *m, int p, double *sums, const fx_terms *terms) {
+    return m->compact.count ? sums : sums + (ptrdiff_t)p * terms->length;
 }
 
 /* Where the load's terms cancel, the solution is zero, and not their round-off. */
@@ -90,7 +98,7 @@ static void fx_clear_cancelled(const fx_steady *m, int p) {
 
 /* Fills the states, and returns their round-off. */
 static double fx_project(const fx_steady *m, int p, fx_factors *factors) {
-    double *matrix = m->matrices + (ptrdiff_t)p * m->matrix.length;
+    double *matrix = fx_own(m, p, m->matrices, &m->matrix);
     double *doubts = m->doubts + p * m->magnitudes.length;
     double (*block)[FX_BLOCK] = (double (*)[FX_BLOCK])m->block;
     double *coarse = fx_state(m, FX_COARSE), *step = fx_state(m, FX_STEP),
@@ -132,8 +140,7 @@ static fx_estimate fx_errors(const fx_steady *m, int p, double round_off) {
     const double *remainder = m->measured + measures;
     const fx_steady_constants *c = &m->constants;
     fx_multiply(FX_SET, 2, m->vectors, measures, fx_rows(step, fine - step),
-                m->measured_bases + (ptrdiff_t)p * m->of_basis.length, measures, m->measured,
-                measures);
+                fx_own(m, p, m->measured_bases, &m->of_basis), measures, m->measured, measures);
     for (int t = 0; t < measures; t++)
         m->measured[measures + t] = m->measured_loads[p * m->of_load.length + t] - remainder[t];
     fx_apply(FX_SET, m->is_sketched ? m->vectors : 0, fx_padded(probes), step, m->sketched,
@@ -152,12 +159,36 @@ static fx_estimate fx_errors(const fx_steady *m, int p, double round_off) {
     return (fx_estimate){error, fx_norm(&m->outputs, fx_state(m, FX_COARSE)), round_off, left};
 }
 
+/* What the inverse has made of the load for the round-off, or 1 if that is more. */
+static double fx_amplification(const fx_steady *m, int p) {
+    double given = 0, found = 0;
+    for (int i = 0; i < m->vectors; i++) {
+        given += m->doubts[p * m->magnitudes.length + i];
+        found += pow(m->block[i * FX_BLOCK + 2], 2);
+    }
+    return fx_max(sqrt(found / given), 1);
+}
+
+static fx_estimate fx_solve_point(const fx_steady *m, int p, fx_factors *factors) {
+    if (m->compact.count) {
+        const double *mix = m->mix + p * m->matrix.count;
+        fx_compact_expand(&m->compact, p, m->matrices, m->measured_bases);
+        const fx_estimate rough = fx_errors(m, p, fx_project(m, p, factors));
+        const double least = fx_compact_doubt(&m->compact, mix) * fx_amplification(m, p) *
+                             sqrt(fx_squares(m->vectors, fx_state(m, FX_FINE)));
+        if (rough.error < INFINITY && rough.error >= least) return rough;
+        fx_combine(&m->of_basis, 1, mix, 0, m->measured_bases);
+        fx_combine(&m->matrix, 1, mix, 0, m->matrices);
+    }
+    return fx_errors(m, p, fx_project(m, p, factors));
+}
+
 /* The outputs with their corrections, and how they change: `slopes` as they are, and `gradients`
    as corrected. Both are (vectors, padded outputs). */
 static void fx_linear_parts(const fx_steady *m, int p, const double *shares, double *values) {
     const fx_outputs *o = &m->outputs;
     const int width = fx_padded(o->count), measures = fx_padded(m->probes + o->terms);
-    const double *of_basis = m->measured_bases + (ptrdiff_t)p * m->of_basis.length + m->probes;
+    const double *of_basis = fx_own(m, p, m->measured_bases, &m->of_basis) + m->probes;
     const double *of_step = m->measured + m->probes, *of_residual = of_step + measures;
     double *corrections = values + 2 * o->count;
     fx_linear_outputs(o, shares, fx_state(m, FX_COARSE), values);
@@ -241,7 +272,7 @@ static int fx_answer(const fx_steady *m, int p, double *answer) {
     fx_factors factors = m->factors;
     if (flags & FX_FAILED) return fx_fail(answer, m->outputs.count, flags);
     fx_clear_cancelled(m, p);
-    const fx_estimate estimate = fx_errors(m, p, fx_project(m, p, &factors));
+    const fx_estimate estimate = fx_solve_point(m, p, &factors);
     if (!isfinite(estimate.error + estimate.norm)) return fx_fail(answer, m->outputs.count, flags);
     answer[FX_ERROR] = estimate.error;
     answer[FX_RELATIVE_ERROR] = fx_relative(estimate.error, estimate.norm);

@@ -2,6 +2,7 @@
 #ifndef FX_STEADY_H
 #define FX_STEADY_H
 
+#include "fx_compact.h"
 #include "fx_factors.h"
 #include "fx_outputs.h"
 
@@ -33,11 +34,13 @@ typedef struct {
     fx_terms matrix, load, magnitudes; /* of the equations; a symmetric matrix is packed */
     /* Of the measures, which are the probes and then the outputs' terms. */
     fx_terms of_basis, of_load; /* (vectors, padded measures) and (measures) */
+    fx_compact compact;         /* `matrix` and `of_basis` again */
     const double *load_sizes;
     const double *sketched; /* (vectors, padded probes) */
     const double *signs, *spread;
     fx_steady_constants constants;
-    /* Room for each point of a chunk. */
+    /* Room for each point of a chunk, or with compact terms, `matrices` and `measured_bases` for
+     * one. */
     double *table, *mix, *load_mix, *sizes, *matrices, *loads, *doubts, *measured_bases,
         *measured_loads;
     /* Room for one point. */

@@ -12,12 +12,17 @@ from fxprecond.compiled.c_program import SOLVE, CProgram, Records, Room, padded,
 from fxprecond.compiled.formulas import coefficient_function
 from fxprecond.compiled.layouts import BLOCK, Fields, factors, packed, pad, ranges, terms
 from fxprecond.model.weights import RIDGE, FittedWeights, GivenWeights
+from fxprecond.steady.compiled.compact_terms import compact_fields
 from fxprecond.steady.model import answering, equations
 from fxprecond.steady.model.equations import ReducedSystem
 from fxprecond.steady.model.nested import is_symmetric
 from fxprecond.steady.model.steady_model import SteadyModel
 
 OUTPUTS_HEADER = Path(__file__).with_name("fx_outputs.h")
+#: So many points share one reading of the terms. On OPUS, a point alone takes twice as long.
+_CHUNK = 12
+#: LAPACK's LU is the quicker beyond this order. Cholesky's method was not overtaken by 600.
+_LARGEST_LU = 420
 _CONSTANTS = {
     "round_off": float(equations.ROUND_OFF),
     "with_full_solve": equations.WITH_FULL_SOLVE,
@@ -31,19 +36,16 @@ _CONSTANTS = {
 
 def queries(model: SteadyModel) -> CompiledAnswers:
     system = model.system
+    by_cholesky = system.galerkin is not None and is_symmetric(system.galerkin.operator)
     return CompiledAnswers(
         model,
-        program(model, _chunk(system)),
-        later=lambda values: partial(answering.coefficients_at, system, values),
+        program(model, _CHUNK, compact_fields(system, _CHUNK)),
+        later=partial(answering.coefficients_at, system),
+        most=np.inf if by_cholesky or system.vectors <= _LARGEST_LU else 0,
     )
 
 
-def _chunk(system: ReducedSystem) -> int:
-    """How many points share one reading of the terms."""
-    return 12
-
-
-def program(model: SteadyModel, chunk: int = 1) -> CProgram:
+def program(model: SteadyModel, chunk: int = 1, compact: Fields | None = None) -> CProgram:
     system = model.system
     functions = system.theta + system.phi + system.gamma + output_shares(system)
     weights = _weights(system, chunk, len(functions))
@@ -56,10 +58,8 @@ def program(model: SteadyModel, chunk: int = 1) -> CProgram:
         "mix": sums["of_basis"]["count"],
         "load_mix": sums["of_load"]["count"],
         "sizes": sums["matrix"]["count"],
-        "matrices": sums["matrix"]["length"],
         "loads": sums["load"]["length"],
         "doubts": sums["magnitudes"]["length"],
-        "measured_bases": sums["of_basis"]["length"],
         "measured_loads": sums["of_load"]["length"],
     }
     fields = {
@@ -75,6 +75,7 @@ def program(model: SteadyModel, chunk: int = 1) -> CProgram:
         "weights": weights,
         "outputs": output_fields(system),
         **sums,
+        "compact": compact or {"count": 0},
         "load_sizes": system.load_sizes,
         "is_sketched": system.sketched is not None,
         "sketched": np.empty(0) if system.sketched is None else pad(system.sketched),
@@ -82,6 +83,8 @@ def program(model: SteadyModel, chunk: int = 1) -> CProgram:
         "spread": model.spread,
         "constants": _CONSTANTS,
         **{name: Room(chunk * length) for name, length in for_each_point.items()},
+        "matrices": Room((1 if compact else chunk) * sums["matrix"]["length"]),
+        "measured_bases": Room((1 if compact else chunk) * sums["of_basis"]["length"]),
         "factors": factors(system.vectors, system.size),
         "block": Room(padded(system.vectors) * BLOCK),
         "states": Room(3 * state),

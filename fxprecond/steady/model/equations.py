@@ -29,6 +29,8 @@ LEAST_GAIN = 0.25
 #: A sum that is this small beside its terms is zero.
 CANCELLED = 1e-13
 
+type _Room = dict[tuple[str, np.dtype], Array]
+
 
 def spare_for(size: int) -> int:
     """The spare vectors behind an answer of this size: a quarter more, and ten at least.
@@ -212,20 +214,20 @@ class ReducedSystem:
         """The solutions at these points, a chunk at a time. There is always one chunk."""
         chunk = min(max(_CHUNK_BYTES // (8 * self.vectors**2 + 1), 48), 256)
         # The chunks share the room for their matrices: fresh pages can cost as much as the solves.
-        room: dict[np.dtype, Array] = {}
+        room: _Room = {}
         for start in range(0, max(len(values), 1), chunk):
             with np.errstate(all="ignore"):
                 solved = self._solve(values[start : start + chunk], room)
             yield solved
 
-    def _solve(self, values: Array, room: dict[np.dtype, Array]) -> Solved:
+    def _solve(self, values: Array, room: _Room) -> Solved:
         theta, phi, gamma, shares = self._coefficients(values)
         weights = self.weights(values, theta)
         mix = pairs(weights, theta)
         phi, load_mix, measured = self._load(weights, phi)
         tested = (mix, load_mix) if self.galerkin is None else (theta, phi)
         nested, round_off = self._project(*tested, room)
-        measures = self._measure(mix, measured, nested)
+        measures = self._measure(mix, measured, nested, room)
         return Solved(
             theta=theta,
             gamma=gamma,
@@ -255,8 +257,10 @@ class ReducedSystem:
         is_loaded = (squares(measured[:, : self.probes]) > least)[:, None]
         return phi * is_loaded, mix * is_loaded, measured * is_loaded
 
-    def _measure(self, mix: Array, of_load: Array, nested: Nested) -> _Measures:
-        of_basis = (mix @ self._flat[2]).reshape(len(mix), self.vectors, self._measures)
+    def _measure(self, mix: Array, of_load: Array, nested: Nested, room: _Room) -> _Measures:
+        of_basis = _product(room, "measures", mix, self._flat[2]).reshape(
+            len(mix), self.vectors, self._measures
+        )
         step = nested.fine.copy()
         step[:, : self.size] -= nested.coarse
         both = np.stack([nested.fine, step], axis=1) @ of_basis
@@ -311,9 +315,7 @@ class ReducedSystem:
             "cancelled": cancelled,
         }
 
-    def _project(
-        self, matrix_mix: Array, load_mix: Array, room: dict[np.dtype, Array]
-    ) -> tuple[Nested, Array]:
+    def _project(self, matrix_mix: Array, load_mix: Array, room: _Room) -> tuple[Nested, Array]:
         """The solutions, and their round-off.
 
         Entry (i, j) of the matrix is in doubt by about ``eps √(N_i N_j)``, with N the magnitudes.
@@ -321,10 +323,7 @@ class ReducedSystem:
         """
         matrix, load = self._flat[:2]
         loads = load_mix @ load
-        dtype = np.result_type(matrix_mix, matrix, loads)
-        if dtype not in room:
-            room[dtype] = np.empty((len(loads), matrix.shape[1]), dtype)
-        columns = np.matmul(matrix_mix, matrix, out=room[dtype][: len(loads)])
+        columns = _product(room, "equations", matrix_mix, matrix, loads)
         columns = columns.reshape(len(loads), self.vectors + 2, self.vectors)
         doubts = np.sqrt(abs(matrix_mix) @ self.magnitudes)
         columns[:, -2], columns[:, -1] = loads, doubts * self.signs
@@ -345,6 +344,14 @@ class ReducedSystem:
             mixed = mixed + gamma.conj() @ self.gram
             total = np.maximum(total + (mixed * gamma).sum(axis=1).real, 0)
         return np.sqrt(total)
+
+
+def _product(room: _Room, name: str, mix: Array, terms: Array, *others: Array) -> Array:
+    """``mix @ terms``, in the memory that the last chunk used, of a type that holds ``others``."""
+    key = name, np.result_type(mix, terms, *others)
+    if key not in room:
+        room[key] = np.empty((len(mix), terms.shape[1]), key[1])
+    return np.matmul(mix, terms, out=room[key][: len(mix)])
 
 
 def estimate(step: Array, sketched: Array, remainder: Array, round_off: Array) -> Array:
