@@ -1,0 +1,1 @@
+"""A nonlinear model in C."""

@@ -1,0 +1,86 @@
+#include "fx_form.h"
+
+static void fx_rule_fields(const fx_form *f, const fx_rule *rule, const double *states, int own) {
+    for (const fx_fields *g = rule->fields; g < rule->fields + rule->groups; g++)
+        if ((g->slot == 0) == own)
+            fx_apply(FX_SET, f->state, g->count * rule->points, states + g->slot * f->state,
+                     g->table, rule->values + g->first * rule->points);
+}
+
+FX_API void fx_form_at(const fx_form *f, const double *variables, const double *states) {
+    const int rows = fx_padded(f->rows), state = f->state;
+    const double *theta = f->theta + f->loads.count + f->matrices.count;
+    f->coefficients(variables, f->theta);
+    fx_combine(&f->loads, 1, f->theta, 0, f->load);
+    fx_combine(&f->matrices, 1, f->theta + f->loads.count, 0, f->matrix);
+    theta += state ? f->tensors.count / state : 0;
+    for (int k = 0; k < f->given_count; k++) {
+        const fx_given_term *term = &f->given[k];
+        const double *last = states + (term->is_tensor ? term->second : term->first) * state;
+        for (int a = 0; a < state; a++) f->weighted[a] = theta[k] * last[a];
+        if (!term->is_tensor) {
+            fx_apply(FX_ADD, state, rows, f->weighted, term->entries, f->load);
+        } else if (term->first == 0) {
+            fx_apply(FX_ADD, state, state * rows, f->weighted, term->entries, f->matrix);
+        } else {
+            fx_apply(FX_SET, state, state * rows, f->weighted, term->entries, f->half);
+            fx_apply(FX_ADD, state, rows, states + term->first * state, f->half, f->load);
+        }
+    }
+    for (int r = 0; r < f->rule_count; r++) fx_rule_fields(f, &f->rules[r], states, 0);
+}
+
+static void fx_rule_images(const fx_rule *rule, int width) {
+    const ptrdiff_t points = rule->points;
+    const double *tangents = rule->results + rule->fluxes * points;
+    double *image = rule->images;
+    for (int t = 0, first = 0; t < rule->fluxes; first = rule->ends[t++])
+        for (ptrdiff_t q = 0; q < points; q++, image += width) {
+            const double *trial = rule->trial + q * rule->own_fields * width;
+            for (int j = 0; j < width; j += FX_LANES) {
+                fx_lanes sum = {0};
+                for (int p = first; p < rule->ends[t]; p++)
+                    sum += tangents[p * points + q] *
+                           *(const fx_lanes *)(trial + rule->fields_of[p] * width + j);
+                *(fx_lanes *)(image + j) = sum;
+            }
+        }
+}
+
+FX_API void fx_form_evaluate(const fx_form *f, const double *variables, const double *z,
+                             int linearize, double *residual) {
+    const int rows = fx_padded(f->rows), state = f->state, entries = f->unknowns * rows;
+    memcpy(residual, f->load, (size_t)rows * sizeof(double));
+    fx_apply(FX_ADD, state, rows, z, f->matrix, residual);
+    if (linearize) memcpy(f->jacobian, f->matrix, (size_t)entries * sizeof(double));
+    if (f->tensors.count) {
+        const double *theta = f->theta + f->loads.count + f->matrices.count;
+        for (int k = 0; k < f->tensors.count; k += state, theta++)
+            for (int a = 0; a < state; a++) f->weighted[k + a] = *theta * z[a];
+        fx_combine(&f->tensors, 1, f->weighted, 0, f->half);
+        fx_apply(FX_ADD, state, rows, z, f->half, residual);
+        for (int i = 0; linearize && i < entries; i++) f->jacobian[i] += 2 * f->half[i];
+    }
+    for (int r = 0; r < f->rule_count; r++) {
+        const fx_rule *rule = &f->rules[r];
+        fx_rule_fields(f, rule, z, 1);
+        (linearize ? rule->of_tangents : rule->of_fluxes)(variables, rule->values, rule->data,
+                                                          rule->results);
+        fx_apply(FX_ADD, rule->fluxes * rule->points, rule->rows, rule->results, rule->test,
+                 residual + rule->row);
+        if (linearize) fx_rule_images(rule, fx_padded(f->unknowns));
+    }
+}
+
+FX_API void fx_form_jacobian(const fx_form *f, int first, int end) {
+    for (int r = 0; r < f->rule_count; r++) {
+        const fx_rule *rule = &f->rules[r];
+        const int low = first > rule->row ? first : rule->row;
+        const int high = end < rule->row + rule->rows ? end : rule->row + rule->rows;
+        if (low < high)
+            fx_multiply(FX_ADD, f->unknowns, rule->fluxes * rule->points, high - low,
+                        fx_columns(rule->images, fx_padded(f->unknowns)),
+                        rule->test + low - rule->row, rule->rows, f->jacobian + low,
+                        fx_padded(f->rows));
+    }
+}

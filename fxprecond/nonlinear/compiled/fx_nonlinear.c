@@ -1,0 +1,103 @@
+#include "fx_nonlinear.h"
+
+static void fx_first_guess(const fx_nonlinear *m, const double *point) {
+    const fx_spline *s = &m->start;
+    const int count = m->ranges.count, vectors = m->newton.form.unknowns;
+    const int lifts = m->newton.form.state - vectors;
+    double *unit = s->features + s->count, *gamma = unit + count;
+    for (int i = 0; i < count; i++) {
+        const double warped = s->is_log[i] ? log(fx_max(fabs(point[i]), 1e-300)) : point[i];
+        unit[i] = fx_min(fx_max((warped - s->origin[i]) / s->span[i], 0), 1);
+    }
+    for (int c = 0; c < s->count; c++) {
+        double squared = 0;
+        for (int i = 0; i < count; i++) {
+            const double gap = unit[i] - s->centres[c * count + i];
+            squared += gap * gap;
+        }
+        s->features[c] = squared * sqrt(squared);
+    }
+    m->lift(point, gamma);
+    gamma[lifts] = 1;
+    fx_apply(FX_SET, s->count + count + lifts + 1, fx_padded(vectors), s->features, s->weights,
+             m->z);
+    memcpy(m->z + vectors, gamma, (size_t)lifts * sizeof(double));
+}
+
+static double fx_allowed_correction(const void *context, const double *z) {
+    const fx_nonlinear *m = context;
+    const int state = m->newton.form.state, spare = m->newton.form.unknowns - m->size;
+    fx_apply(FX_SET, state, fx_padded(state), z, m->gram, m->image);
+    return m->newton_share * m->newton_share * fx_squares(spare, z + m->size) +
+           m->round_off * m->round_off * fx_squares(state, m->image) + m->noise * m->noise;
+}
+
+/* The squared error of the finer solution: what the probes see, divided by their gain. */
+static double fx_remainder(const fx_nonlinear *m) {
+    const fx_form *f = &m->newton.form;
+    const int vectors = f->unknowns, probes = f->rows - vectors;
+    const int first = m->size < vectors ? m->size : 0;
+    double seen = 0;
+    for (int j = first; j < vectors; j++)
+        seen += fx_squares(probes, f->jacobian + j * fx_padded(f->rows) + vectors);
+    return fx_squares(probes, m->newton.residual + vectors) * (vectors - first) / seen;
+}
+
+static void fx_nonlinear_outputs(const fx_nonlinear *m, const double *point, double squared_norm,
+                                 double left, double *values) {
+    const fx_form *f = &m->outputs;
+    const int count = f->rows, width = fx_padded(count);
+    fx_form_at(f, point, m->z);
+    fx_form_evaluate(f, point, m->z, 1, m->values);
+    fx_form_jacobian(f, 0, width);
+    for (int i = 0; i < count; i++) {
+        const double least = m->least_slope * (values[i] = m->values[i]);
+        double squared = 0, correction = 0;
+        for (int j = 0; j < f->unknowns; j++) {
+            const double slope = f->jacobian[j * width + i];
+            squared += slope * slope;
+            if (j >= m->size) correction += slope * m->z[j];
+        }
+        values[count + i] = m->spread[i] * left *
+                            sqrt(squared / f->unknowns + least * least / (squared_norm + 1e-300));
+        values[2 * count + i] = correction;
+    }
+}
+
+static int fx_nonlinear_answer(const fx_nonlinear *m, const double *point, double *answer) {
+    const fx_form *f = &m->newton.form;
+    const int flags = fx_range_flags(&m->ranges, point), outputs = m->outputs.rows;
+    const double noise = m->noise * m->noise;
+    if (flags & FX_FAILED) return fx_fail(answer, outputs, flags);
+    fx_first_guess(m, point);
+    fx_form_at(f, point, m->z);
+    if (!fx_newton_solve(&m->newton, point, m->z, fx_allowed_correction, m))
+        return fx_fail(answer, outputs, flags);
+    fx_apply(FX_SET, f->state, fx_padded(f->state), m->z, m->gram, m->image);
+    const double norm = fabs(fx_dot(f->state, m->z, m->image)), rest = fx_remainder(m);
+    double error = fx_squares(f->unknowns - m->size, m->z + m->size) + rest +
+                   m->round_off * m->round_off * norm;
+    if (!(error < INFINITY)) return fx_fail(answer, outputs, flags);
+    if (error <= noise) error = 0;
+    answer[FX_ERROR] = sqrt(error);
+    answer[FX_RELATIVE_ERROR] = fx_relative(sqrt(error), sqrt(norm));
+    answer[FX_FLAGS] = flags;
+    if (outputs)
+        fx_nonlinear_outputs(m, point, norm,
+                             sqrt(rest + m->least_left * m->least_left * error + noise),
+                             answer + FX_OUTPUTS);
+    return flags;
+}
+
+FX_API int fx_nonlinear_solve(const fx_nonlinear *m, int count, const double *values,
+                              double *answers, double *coefficients) {
+    int all_flags = 0;
+    for (ptrdiff_t p = 0; p < count; p++) {
+        const int flags = fx_nonlinear_answer(m, values + p * m->ranges.count,
+                                              answers + p * fx_answer_length(m->outputs.rows));
+        all_flags |= flags;
+        for (int i = 0; coefficients && i < m->size; i++)
+            coefficients[p * m->size + i] = flags & FX_FAILED ? NAN : m->z[i];
+    }
+    return all_flags;
+}
