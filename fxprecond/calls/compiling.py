@@ -14,6 +14,7 @@ from fxprecond.model.contents import Model
 #: ``queries(model)``, an object with those of the model's queries that are compiled.
 _PROGRAMS = {
     "steady": "steady.compiled.steady_program",
+    "transient": "transient.compiled.compiled_runs",
     "nonlinear": "nonlinear.compiled.nonlinear_program",
 }
 WRITERS = {".c": write_sources, ".fmu": write_unit}

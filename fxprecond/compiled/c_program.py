@@ -101,7 +101,8 @@ class CProgram:
     def code(self) -> str:
         """``fx_call_<name>(arrays, work, ...)`` for each call. ``fx_work`` must be declared."""
         initializer = self._rendering.text.replace("\n", " \\\n")
-        pieces = [*self._rendering.functions, f"#define FX_MODEL {initializer}"]
+        pieces = [f"static void {name}{text}" for text, name in self._rendering.functions.items()]
+        pieces.append(f"#define FX_MODEL {initializer}")
         for name, arguments in self.calls.items():
             names = ", ".join(re.findall(r"(\w+)(?:,|$)", arguments))
             pieces.append(
@@ -144,7 +145,7 @@ class _Rendering:
     def __init__(self, fields: Mapping[str, Any]) -> None:
         self.arrays: list[Array] = []
         self.rooms: dict[Room, str] = {}
-        self.functions: list[str] = []
+        self.functions: dict[str, str] = {}  # each text's name
         self.text = self._text(fields, "", "    ")
 
     def _text(self, value: Any, name: str, indent: str) -> str:
@@ -152,10 +153,8 @@ class _Rendering:
             case Room():
                 return f"work->{self.rooms.setdefault(value, f'{name}_{len(self.rooms)}')}"
             case CFunction(arguments, lines):
-                body = "\n".join(f"    {line}" for line in lines)
-                name = f"fx_generated_{name}_{len(self.functions)}"
-                self.functions.append(f"static void {name}({arguments}) {{\n{body}\n}}")
-                return name
+                text = "\n    ".join([f"({arguments}) {{", *lines]) + "\n}"
+                return self.functions.setdefault(text, f"fx_generated_{name}_{len(self.functions)}")
             case Records(kind, items):
                 texts = ", ".join(self._text(item, name, indent) for item in items)
                 return f"(const {kind}[]){{{texts}}}" if items else "NULL"

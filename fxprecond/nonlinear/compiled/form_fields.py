@@ -44,7 +44,7 @@ def _statements(
     return lines
 
 
-def _of_variables(program: Program, results: Sequence[int]) -> CFunction:
+def of_variables(program: Program, results: Sequence[int]) -> CFunction:
     """An ``fx_function``."""
     lines = ["(void)variables, (void)results;", *_statements(program, results, {}, 0)[0]]
     lines += [f"results[{index}] = s{at};" for index, at in enumerate(results)]
@@ -127,7 +127,7 @@ def form_fields(form: ReducedForm, unknowns: int) -> Fields:
         "unknowns": unknowns,
         "given_count": len(given),
         "rule_count": len(rules),
-        "coefficients": _of_variables(form.coefficients, form.coefficients.results[order].tolist()),
+        "coefficients": of_variables(form.coefficients, form.coefficients.results[order].tolist()),
         **sums,
         "given": Records("fx_given_term", given),
         "rules": Records("fx_rule", rules),

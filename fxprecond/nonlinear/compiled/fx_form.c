@@ -84,3 +84,9 @@ FX_API void fx_form_jacobian(const fx_form *f, int first, int end) {
                         fx_padded(f->rows));
     }
 }
+
+FX_API double fx_sensitivity(const fx_form *f, int row, double least, double squared_norm) {
+    double sum = 0;
+    for (int j = 0; j < f->unknowns; j++) sum += pow(f->jacobian[j * fx_padded(f->rows) + row], 2);
+    return sqrt(sum / f->unknowns + least * least / (squared_norm + 1e-300));
+}

@@ -57,4 +57,8 @@ FX_API void fx_form_evaluate(const fx_form *f, const double *variables, const do
 /* Complete these rows of `jacobian`, (unknowns, padded rows), once after each linearization. */
 FX_API void fx_form_jacobian(const fx_form *f, int first, int end);
 
+/* From the Jacobian: a row's change for a unit error in a random direction. It is taken to change
+   by `least` at least when a solution of this squared norm doubles. */
+FX_API double fx_sensitivity(const fx_form *f, int row, double least, double squared_norm);
+
 #endif

@@ -33,7 +33,8 @@ FX_API int fx_newton_solve(const fx_newton *n, const double *variables, double *
         double rest = fx_newton_try(n, &factors, variables, z, 1), share = 1;
         const double goal = allowed(context, n->ahead);
         const int contracts = rest <= n->contraction * n->contraction * length;
-        const int is_done = rest <= goal && (contracts || length <= goal);
+        const int is_done =
+            (contracts && 4 * rest * rest <= goal * length) || length + rest <= goal;
         for (int halving = 0; !is_done && !(rest < length); halving++) {
             if (halving == n->halvings) return 0;
             rest = fx_newton_try(n, &factors, variables, z, share /= 2);

@@ -14,7 +14,7 @@ typedef struct {
     double *residual, *step, *correction, *ahead;
 } fx_newton;
 
-/* From a state, the squared length of a correction that is small enough. */
+/* From a state, the square of the error that it may be left with. */
 typedef double fx_allowed(const void *context, const double *z);
 
 /* After fx_form_at, make the form's first rows vanish by changing as many entries of z.

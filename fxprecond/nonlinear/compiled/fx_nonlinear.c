@@ -29,7 +29,7 @@ static double fx_allowed_correction(const void *context, const double *z) {
     const int state = m->newton.form.state, spare = m->newton.form.unknowns - m->size;
     fx_apply(FX_SET, state, fx_padded(state), z, m->gram, m->image);
     return m->newton_share * m->newton_share * fx_squares(spare, z + m->size) +
-           m->round_off * m->round_off * fx_squares(state, m->image) + m->noise * m->noise;
+           m->round_off * m->round_off * fabs(fx_dot(state, z, m->image)) + m->noise * m->noise;
 }
 
 /* The squared error of the finer solution: what the probes see, divided by their gain. */
@@ -51,15 +51,12 @@ static void fx_nonlinear_outputs(const fx_nonlinear *m, const double *point, dou
     fx_form_evaluate(f, point, m->z, 1, m->values);
     fx_form_jacobian(f, 0, width);
     for (int i = 0; i < count; i++) {
-        const double least = m->least_slope * (values[i] = m->values[i]);
-        double squared = 0, correction = 0;
-        for (int j = 0; j < f->unknowns; j++) {
-            const double slope = f->jacobian[j * width + i];
-            squared += slope * slope;
-            if (j >= m->size) correction += slope * m->z[j];
-        }
-        values[count + i] = m->spread[i] * left *
-                            sqrt(squared / f->unknowns + least * least / (squared_norm + 1e-300));
+        double correction = 0;
+        for (int j = m->size; j < f->unknowns; j++)
+            correction += f->jacobian[j * width + i] * m->z[j];
+        values[i] = m->values[i];
+        values[count + i] =
+            m->spread[i] * left * fx_sensitivity(f, i, m->least_slope * values[i], squared_norm);
         values[2 * count + i] = correction;
     }
 }

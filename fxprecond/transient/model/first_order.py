@@ -14,7 +14,7 @@ from fxprecond.base.arrays import Array
 
 #: Under this share of 1/σ, an eigenvalue of ``(A + σ E)⁻¹ E`` counts as zero. Round-off moves
 #: those of a constraint by its square root, 1e-8, times that of a condition number.
-_ZERO = 1e-5
+ZERO = 1e-5
 
 
 class FirstOrder(NamedTuple):
@@ -51,7 +51,7 @@ def by_splitting(matrices: Array, loads: Array, quickest: float) -> FirstOrder:
     scales drop out.
     """
     order, size, channels = len(matrices) - 1, *loads.shape[1:]
-    shift = _ZERO * quickest
+    shift = ZERO * quickest
     terms = matrices * (shift ** np.arange(order + 1))[:, None, None]
     solved = solve_scaled(terms.sum(axis=0), np.hstack([*terms, *loads]))
     *shares, drives = np.hsplit(solved, size * np.arange(1, order + 2))
@@ -61,7 +61,7 @@ def by_splitting(matrices: Array, loads: Array, quickest: float) -> FirstOrder:
         drives = np.vstack([drives, drives])
     transfer, units = _balanced(transfer)
     triangle, vectors, count = scipy.linalg.schur(
-        transfer, sort=lambda real, imaginary=0.0: abs(complex(real, imaginary)) > _ZERO
+        transfer, sort=lambda real, imaginary=0.0: abs(complex(real, imaginary)) > ZERO
     )
     finite, instant = triangle[:count, :count], triangle[count:, count:]
     coupling = -triangle[:count, count:]

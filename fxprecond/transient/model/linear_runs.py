@@ -41,20 +41,25 @@ class LinearRuns:
         times: Array,
         signals: Array,
         expand: Callable[[Array, Array], Any] | None,
+        integrated: tuple[Array, Array] | None = None,
     ) -> None:
         system, self._tol = stationary.system, stationary.contents.report.tol
         self.times, self._spread, self._expand = times, stationary.spread, expand
         self._system, self._setting, self._values, self._signals = system, setting, values, signals
         self._latest: tuple[int, Dynamics, Trajectory | None] | None = None
-        self.outputs = np.full((len(values), len(times), len(system.outputs)), np.nan)
         self.failed = np.zeros(len(values), bool)
-        sound = np.zeros(len(values), bool)
+        self.outputs, self.failed = integrated or self._integrated()
+        self.outputs[self.failed] = np.nan
+
+    def _integrated(self) -> tuple[Array, Array]:
+        """The outputs, and which runs have failed."""
+        outputs = np.empty((len(self._values), len(self.times), len(self._system.outputs)))
+        sound = np.zeros(len(outputs), bool)
         for index, dynamics, run in self._courses():
             for stretch in run.stretches():
-                self.outputs[index, stretch.some] = dynamics.outputs_in(run, stretch)
+                outputs[index, stretch.some] = dynamics.outputs_in(run, stretch)
             sound[index] = np.isfinite(stretch.states[-1]).all()
-        self.failed = ~sound
-        self.outputs[self.failed] = np.nan
+        return outputs, ~sound
 
     def course(self, index: int) -> tuple[Dynamics, Trajectory | None]:
         """One run. Only the latest is kept: those of many points would fill the memory."""

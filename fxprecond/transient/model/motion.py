@@ -13,7 +13,7 @@ from fxprecond.transient.model.integrator import Integrator
 
 #: Modes are instant above a rate between these, in units of 1/span. Integrating a rate leaves
 #: round-off in proportion to it in the slow modes.
-_QUICKEST = 1e8, 1e10
+QUICKEST = 1e8, 1e10
 #: Between those, a mode must decay by e to this power within the shortest step to be instant.
 _DECAYED = 100
 
@@ -46,9 +46,7 @@ class Motion:
     @classmethod
     def of(cls, matrices: Array, loads: Array, times: Array, *, algebraic: bool) -> Self:
         """For a run at these times. Raises ``LinAlgError`` if the system is singular."""
-        span, steps = times[-1] - times[0], np.diff(times)
-        shortest = steps.min(where=steps > 0, initial=span)
-        quickest = np.clip(_DECAYED * span / shortest, *_QUICKEST) / span
+        quickest = quickest_rate(times)
         form = None if algebraic else _unless_stiff(matrices, loads, quickest)
         is_split = form is None
         matrix, drives, shapes, instant = form or by_splitting(matrices, loads, quickest)
@@ -93,6 +91,13 @@ class Motion:
         first, given = len(self.integrator.matrix), np.hstack(list(loads))
         residual[:, first : first + given.shape[1]] += given
         return residual
+
+
+def quickest_rate(times: Array) -> float:
+    """The rate over which modes are instant, in a run at these times."""
+    span, steps = times[-1] - times[0], np.diff(times)
+    shortest = steps.min(where=steps > 0, initial=span)
+    return min(max(_DECAYED * span / shortest, QUICKEST[0]), QUICKEST[1]) / span
 
 
 def _unless_stiff(matrices: Array, loads: Array, quickest: float) -> FirstOrder | None:

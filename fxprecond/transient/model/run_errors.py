@@ -13,11 +13,11 @@ from fxprecond.transient.model.ringing import Ringing
 from fxprecond.transient.model.trajectory import Stretch, Trajectory
 
 #: Errors in time are smoother than a spare vector, and move an output by this share as much.
-_SPARE_SHARE = 0.5
+SPARE_SHARE = 0.5
 #: The least share of the answer's error that the spare vectors are taken to leave.
-_LEAST_LEFT = 0.2
+LEAST_LEFT = 0.2
 #: The round-off of a run, as a share of its greatest norm.
-_ROUND_OFF = 1e-13
+ROUND_OFF = 1e-13
 #: Ringing counts once its bound is this many times the tolerance. It is seldom reached, and under
 #: that would only spoil an estimate that is close.
 _RINGS = 3
@@ -73,7 +73,7 @@ def _estimates(
     sketch = left[:, : system.probes]
     assert system.sketched is not None
     sketched = step @ system.sketched[: step.shape[1]].real
-    error = estimate(step, sketched, sketch, _ROUND_OFF * norms.max())
+    error = estimate(step, sketched, sketch, ROUND_OFF * norms.max())
 
     outputs = dynamics.outputs(signals, coefficients)
     changes = dynamics.outputs(signals, finer) - outputs
@@ -85,11 +85,11 @@ def _estimates(
     slopes = dynamics.by_output(np.tile(signals[-1], (len(spare), 1)), spare)
     sensitivities = np.maximum(
         seen / max(float(np.linalg.norm(error)), 1e-300),
-        _SPARE_SHARE * np.sqrt(squares(slopes.T) / max(len(spare), 1)),
+        SPARE_SHARE * np.sqrt(squares(slopes.T) / max(len(spare), 1)),
     )
-    unknown = np.sqrt(squares(sketch) + (_LEAST_LEFT * error) ** 2)
+    unknown = np.sqrt(squares(sketch) + (LEAST_LEFT * error) ** 2)
     bands = abs(changes) + abs(corrections) + unknown[:, None] * spread * sensitivities
-    bands += system.interpolation * norms[:, None] + _ROUND_OFF * abs(outputs).max(axis=0)
+    bands += system.interpolation * norms[:, None] + ROUND_OFF * abs(outputs).max(axis=0)
     return error, bands + dynamics.cancelled(signals, coefficients)
 
 

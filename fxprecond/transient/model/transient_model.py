@@ -1,5 +1,6 @@
 """The queries of a model in time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -86,7 +87,15 @@ class TransientModel:
     def max_frequency(self) -> float:
         return self.setting.max_frequency
 
-    def simulate(self, points: Points, times: ArrayLike, inputs: Inputs | None = None) -> Run:
+    def simulate(
+        self,
+        points: Points,
+        times: ArrayLike,
+        inputs: Inputs | None = None,
+        *,
+        integrate: Callable[..., tuple[Array, Array] | None] | None = None,
+    ) -> Run:
+        """``integrate`` may find the outputs and the failures in another way."""
         values, scalar = self.parameters.to_values(points)
         instants = checked_times(times)
         signals = sampled(inputs, self.input_names, instants)
@@ -99,7 +108,10 @@ class TransientModel:
                 )
             values, scalar = np.broadcast_to(values, (len(signals), values.shape[1])), False
         signals = np.broadcast_to(signals, (len(values), *signals.shape[1:]))
-        runs = LinearRuns(self.stationary, self.setting, values, instants, signals, self._expand)
+        found = integrate(values, instants, signals) if integrate else None
+        runs = LinearRuns(
+            self.stationary, self.setting, values, instants, signals, self._expand, found
+        )
         run = Run(self, runs, values, instants, scalar=scalar)
         if run.failed.any():
             messages.append(
