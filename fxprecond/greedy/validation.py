@@ -92,6 +92,30 @@ class Validation:
         return "\n  ".join(lines)
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ValidationInTime(Validation):
+    """A run for each point. Errors, estimates and outputs are the greatest of the run, in size.
+
+    Attributes:
+        times: The runs' times.
+        inputs: Each input's samples, ``(points, times)``.
+        error_in_time: The true error at each instant, ``(points, times)``.
+        estimate_in_time: The model's ``run.error``.
+        truth_error: The relative error that each full simulation has left.
+    """
+
+    times: Array
+    inputs: dict[str, Array]
+    error_in_time: Array
+    estimate_in_time: Array
+    truth_error: Array
+
+    def __repr__(self) -> str:
+        first, rest = super().__repr__().split("\n", 1)
+        truth = f"The full simulations have converged to {self.truth_error.max():.2g}."
+        return f"{first}: the peaks of runs of {len(self.times):,} times\n{rest}\n  {truth}"
+
+
 def against_script(
     problem: AffineProblem,
     reduced: Answer,

@@ -14,6 +14,10 @@ type Inputs = Mapping[str, ArrayLike | Callable[..., ArrayLike]]
 
 #: The most samples that a spectrum is taken from.
 _MOST_SAMPLES = 2**16
+#: An input may have this share of its energy over max_frequency. Square pulses have some there.
+_MOST_ABOVE = 0.15
+#: What rounding may add to a run's span, or to a frequency.
+ROUNDING = 1 + 1e-9
 
 
 def real_numbers(given: Any, subject: str) -> Array:
@@ -167,6 +171,32 @@ def resampled(times: Array, samples: Array, wanted: Array) -> Array:
     steps = times[before + 1] - times[before]
     share = ((wanted - times[before]) / np.where(steps > 0, steps, np.inf))[:, None]
     return samples[before] * (1 - share) + samples[before + 1] * share
+
+
+def band_warnings(
+    duration: float,
+    max_frequency: float,
+    span: float,
+    names: Sequence[str],
+    times: Array,
+    signals: Array,
+) -> list[str]:
+    """For runs of this ``span``, and signals ``(runs, times, inputs)``, beyond the trained ones."""
+    messages = []
+    if span > ROUNDING * duration:
+        messages.append(
+            f"This run lasts {span:g}, and the model was trained for a duration of {duration:g}. "
+            "Its error may pass the tolerance: see run.relative_error."
+        )
+    if names and len(signals) and 2 * max_frequency * np.diff(times).min() < 1:
+        shares = np.max([energy_above(max_frequency, times, each) for each in signals], axis=0)
+        messages += [
+            f"The input {name!r} has {share:.0%} of its energy over max_frequency "
+            f"({max_frequency:g}). The error may pass the tolerance: see run.relative_error."
+            for name, share in zip(names, shares, strict=True)
+            if share > _MOST_ABOVE
+        ]
+    return messages
 
 
 def energy_above(frequency: float, times: Array, signals: Array) -> Array:

@@ -23,7 +23,7 @@ _LINEAR = (
 def linear_arguments(script: Script, outputs: Any) -> dict[str, Any] | None:
     """``a``, ``L`` and ``outputs``; or None, if F or an output is not one for a linear model."""
     unknowns = script.states[0]
-    forms = {row: _fixed(form) for (row,), form in script.forms.items()}
+    forms = {row: with_its_degrees(form) for (row,), form in script.forms.items()}
     if any(
         _degree(each.integrand(), unknowns) > 1 for x in forms.values() for each in x.integrals()
     ):
@@ -61,7 +61,7 @@ def linear_arguments(script: Script, outputs: Any) -> dict[str, Any] | None:
     return {"a": a[0][0], "L": L[0] or 0, "outputs": linear}
 
 
-def _fixed(form: ufl.Form) -> ufl.Form:
+def with_its_degrees(form: ufl.Form) -> ufl.Form:
     """With the quadrature degrees of the whole, which its parts would not get by themselves."""
     return ufl.Form([integral for group in integral_groups(form) for integral in group])
 

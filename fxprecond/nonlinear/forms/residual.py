@@ -1,6 +1,6 @@
 """All that comes from the user's forms: scalar steps, assembly, conditions and the norm."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
@@ -19,13 +19,14 @@ from fxprecond.algebra.random_rows import Stream, random_uniform
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import check_number
 from fxprecond.base.expressions import Coefficients
+from fxprecond.base.parameters import Parameters
 from fxprecond.forms import arguments
 from fxprecond.forms.assembled import function_block
 from fxprecond.forms.build import frozen_notes
 from fxprecond.forms.interpolation.accuracy import TIGHTEST
 from fxprecond.forms.interpolation.quadrature import integral_groups
 from fxprecond.forms.motion.moved_forms import MeshMotion
-from fxprecond.forms.splitting.compiler import Compiler
+from fxprecond.forms.splitting.compiler import Compiler, Family
 from fxprecond.forms.splitting.expansion import Expansion
 from fxprecond.forms.splitting.splitter import Splitter
 from fxprecond.forms.unknowns import modes
@@ -89,10 +90,9 @@ class Residual:
                     jacobian[place] = jacobian[place] + form if place in jacobian else form
                 norm = natural_product(dofs.spaces, jacobian)
             self.product: scipy.sparse.csr_array = compiler.matrix(norm)
-            values = Expansion("the boundary values", script.boundary.families(compiler), compiler)
-            values.interpolate(tol)
-            boundary, shape = self._boundary(values), compiler.motion.shape
-        errors = [each.error for each in values.interpolants]
+        self.compiler, self._tol, shape = compiler, tol, compiler.motion.shape
+        self._families = script.boundary.families(compiler)
+        boundary, errors = self.boundary_in(self.parameters)
         errors += [shape.error] if shape is not None and shape.error is not None else []
         self.interpolation_error = max(errors, default=0.0)
         border = Border(dofs, self.constraints.free, self.product)
@@ -145,14 +145,24 @@ class Residual:
             forms, freeze.states, script.symbols, dofs, self.constraints, has_ties, compiler.options
         )
 
-    def _boundary(self, values: Expansion) -> AffineVector:
-        terms = values.affine()
+    def boundary_in(self, ranges: Parameters) -> tuple[AffineVector, list[float]]:
+        """``affine`` of the boundary values."""
+        found, errors = self.affine("the boundary values", self._families, ranges)
+        return AffineVector(found.coefficients, self.constraints.spread(found.terms)), errors
+
+    def affine(
+        self, name: str, families: Sequence[Family], ranges: Parameters
+    ) -> tuple[AffineVector, list[float]]:
+        """A sum of vectors for these ranges of the variables, and its interpolations' errors."""
+        self.compiler.splitter.symbols.parameters = ranges
+        values = Expansion(name, families, self.compiler)
+        values.interpolate(self._tol)
+        terms, errors = values.affine(), [each.error for each in values.interpolants]
         kept = [key for key in sorted(terms) if self.comm.allreduce(int(terms[key].any()))]
         block = blocks.zeros(self.dofs.owned, len(kept))
         for index, key in enumerate(kept):
             block[:, index] = terms[key]
-        coefficients = Coefficients(map(str, kept), self.parameters)
-        return AffineVector(coefficients, self.constraints.spread(block))
+        return AffineVector(Coefficients(map(str, kept), ranges), block), errors
 
     def outputs(self, values: Array, states: Array, others: Array | None = None) -> Array:
         """``(points, outputs)``, for a block on all dofs with a column for each point.

@@ -27,6 +27,7 @@ class Script:
 
     Args:
         others: Further states, each given as ``u`` is. A block that the forms lack may be None.
+        also: Further expressions in which a parameter may be.
 
     Attributes:
         states: The user's Functions ``[slot][block]``.
@@ -45,6 +46,7 @@ class Script:
         boundary_values: Any = None,
         displacement: Any = None,
         others: Sequence[Any] = (),
+        also: Sequence[Expr] = (),
     ) -> None:
         self.is_blocked = isinstance(u, list | tuple)
         self.states = [list(x) if isinstance(x, list | tuple) else [x] for x in (u, *others)]
@@ -65,7 +67,7 @@ class Script:
             self.boundary = Boundary(bcs, boundary_values, dofs)
             self.displacement = checked_displacement(displacement, spaces)
             self._check_unknowns()
-            given = [*self.forms.values(), *(each.given for each in self.outputs)]
+            given = [*self.forms.values(), *(each.given for each in self.outputs), *also]
             given += [] if self.displacement is None else [self.displacement]
             used = [x for each in given for x in extract_type(each, (fem.Constant, fem.Function))]
             used += self.boundary.data(list(self.symbols.entries))

@@ -1,5 +1,6 @@
 """A reduced form in a model file. Every index is checked as it is read."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,42 +20,51 @@ _FORM, _RULE = (
 def form_entries(form: ReducedForm, prefix: str) -> tuple[dict[str, Any], dict[str, Array]]:
     """Its part of the header, and its arrays, whose names start with ``prefix``."""
     arrays = {f"{prefix}.{name}": getattr(form, name) for name in _FORM}
-    arrays |= _program_entries(form.coefficients, prefix)
+    arrays |= program_entries(form.coefficients, prefix)
     for index, rule in enumerate(form.rules):
         arrays |= {f"{prefix}.{index}.{name}": getattr(rule, name) for name in _RULE}
-        arrays |= _program_entries(rule.program, f"{prefix}.{index}")
+        arrays |= program_entries(rule.program, f"{prefix}.{index}")
     return {"operations": NAMES, "rules": [rule.row for rule in form.rules]}, arrays
 
 
-def _program_entries(program: Program, prefix: str) -> dict[str, Array]:
+def program_entries(program: Program, prefix: str) -> dict[str, Array]:
     names = ("operations", "operands", "numbers", "results")
     return {f"{prefix}.{name}": getattr(program, name) for name in names}
+
+
+def _indices(archive: Archive, name: str, shape: Shape, limit: Any) -> Array:
+    found = archive.array(name, shape, ("int64",))
+    if ((found < 0) | (found >= limit)).any():
+        raise ValueError(f"its array {name!r} points to what does not exist")
+    return found
+
+
+def read_program(
+    names: list[str], archive: Archive, prefix: str, results: int, inputs: tuple[int, int, int]
+) -> Program:
+    """The reverse of ``program_entries``, given the file's ``names`` of the operations."""
+    if unknown := [name for name in names if name not in NAMES]:
+        raise ValueError(f"its steps hold {unknown[0]!r}, which is no operation")
+    codes = np.array([NAMES.index(name) for name in names], np.int64)
+    operations = codes[_indices(archive, f"{prefix}.operations", (None,), len(codes))]
+    found = Program(
+        operations,
+        archive.array(f"{prefix}.operands", (len(operations), 3), ("int64",)),
+        archive.array(f"{prefix}.numbers", (len(operations),), REAL),
+        archive.array(f"{prefix}.results", (results,), ("int64",)),
+    )
+    found.check(*inputs)
+    return found
 
 
 def read_form(
     header: dict[str, Any], archive: Archive, prefix: str, *, variables: int, state: int, slots: int
 ) -> ReducedForm:
     """The reverse of ``form_entries``, for that many variables, entries of a state, and states."""
-    if unknown := [name for name in header["operations"] if name not in NAMES]:
-        raise ValueError(f"its steps hold {unknown[0]!r}, which is no operation")
-    codes = np.array([NAMES.index(name) for name in header["operations"]], np.int64)
-
-    def indices(name: str, shape: Shape, limit: Any) -> Array:
-        found = archive.array(name, shape, ("int64",))
-        if ((found < 0) | (found >= limit)).any():
-            raise ValueError(f"its array {name!r} points to what does not exist")
-        return found
+    indices = partial(_indices, archive)
 
     def program(own: str, results: int, fields: int = 0, data: int = 0) -> Program:
-        operations = codes[indices(f"{own}.operations", (None,), len(codes))]
-        found = Program(
-            operations,
-            archive.array(f"{own}.operands", (len(operations), 3), ("int64",)),
-            archive.array(f"{own}.numbers", (len(operations),), REAL),
-            archive.array(f"{own}.results", (results,), ("int64",)),
-        )
-        found.check(variables, fields, data)
-        return found
+        return read_program(header["operations"], archive, own, results, (variables, fields, data))
 
     def rule(own: str, row: int) -> Rule:
         trial = archive.array(f"{own}.trial", (None, None, state), REAL)

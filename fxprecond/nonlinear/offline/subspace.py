@@ -82,14 +82,19 @@ class Subspace:
         signs = np.where(right @ np.cos(np.arange(len(right))) < 0, -1, 1)
         return self._metric.comm.bcast((right.T * signs, values))
 
-    def bases(self, rotation: Array) -> Bases:
-        """For the basis ``V = span @ rotation``."""
+    def restart(self, span: Array) -> None:
+        """Take other orthonormal vectors as the span."""
+        self.span, self._tests = span, span[:, :0]
+
+    def bases(self, rotation: Array, lifts: Array | None = None) -> Bases:
+        """For the basis ``V = span @ rotation``, with ``lifts`` in place of G."""
         residual, metric = self._newton.residual, self._metric
         if not self.galerkin and (new := self.span[:, self._tests.shape[1] :]).shape[1]:
             images = self._newton.jacobians.transposed(blocks.multiply(metric.product, new))
             self._tests = np.hstack([self._tests, images])
         prolong, tests = residual.constraints.prolong, self.span if self.galerkin else self._tests
-        trial = np.hstack([prolong(self.span @ rotation), residual.space.boundary.terms])
+        lifts = residual.space.boundary.terms if lifts is None else lifts
+        trial = np.hstack([prolong(self.span @ rotation), lifts])
         return Bases(
             trial,
             prolong(np.hstack([tests @ rotation, self._probes])),

@@ -136,6 +136,10 @@ class Jacobians:
         assert self._own is not None
         return self._own
 
+    def hold(self) -> None:
+        """Factorize the latest Jacobian, for many solves with it."""
+        self._factor()
+
     def pin(self) -> None:
         """The inverse of the latest Jacobian becomes P, which is held for good."""
         self._pinned = self._factor()

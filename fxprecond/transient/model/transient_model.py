@@ -14,9 +14,10 @@ from fxprecond.model.archive import Archive
 from fxprecond.model.contents import Contents, Entries, warn_of_query
 from fxprecond.model.run import Run
 from fxprecond.model.signals import (
+    ROUNDING,
     Inputs,
+    band_warnings,
     checked_times,
-    energy_above,
     real_numbers,
     sampled,
 )
@@ -29,11 +30,6 @@ from fxprecond.transient.model.setting import Setting
 
 if TYPE_CHECKING:
     import scipy.signal
-
-#: An input may have this share of its energy over max_frequency. Square pulses have some there.
-_MOST_ABOVE = 0.15
-#: What rounding may add to a run's span, or to a frequency.
-_SLACK = 1 + 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +95,8 @@ class TransientModel:
         values, scalar = self.parameters.to_values(points)
         instants = checked_times(times)
         signals = sampled(inputs, self.input_names, instants)
-        messages = self._misuse(instants, signals)
+        band = self.duration, self.max_frequency, np.ptp(instants)
+        messages = band_warnings(*band, self.input_names, instants, signals[..., :-1])
         if len(signals) != 1:
             if len(values) not in (1, len(signals)):
                 raise Error(
@@ -121,24 +118,6 @@ class TransientModel:
         warn_of_query(self, values, "run", messages)
         return run
 
-    def _misuse(self, times: Array, signals: Array) -> list[str]:
-        messages = []
-        if (span := times[-1] - times[0]) > _SLACK * self.duration:
-            messages.append(
-                f"This run lasts {span:g}, and the model was trained for a duration of "
-                f"{self.duration:g}. Its error may pass the tolerance: see run.relative_error."
-            )
-        if self.input_names and 2 * self.max_frequency * np.diff(times).min() < 1:
-            shares = [energy_above(self.max_frequency, times, each[:, :-1]) for each in signals]
-            for name, share in zip(self.input_names, np.max(shares, 0, initial=0), strict=False):
-                if share > _MOST_ABOVE:
-                    messages.append(
-                        f"The input {name!r} has {share:.0%} of its energy over max_frequency "
-                        f"({self.max_frequency:g}). The error may pass the tolerance: see "
-                        "run.relative_error."
-                    )
-        return messages
-
     def _expand(self, coefficients: Array, point: Array) -> Any:
         problem = self.contents.linked()
         return problem.expand((self.contents.vectors(self.size) @ coefficients).real, point)
@@ -151,7 +130,7 @@ class TransientModel:
             raise Error("The frequencies must be a number or a 1-D array, and not negative.")
         found = response(self.system, self.setting, self.spread, values, cycles, scalar=scalar)
         messages = []
-        if cycles.max() > _SLACK * self.max_frequency:
+        if cycles.max() > ROUNDING * self.max_frequency:
             messages.append(
                 f"Some frequencies are over max_frequency ({self.max_frequency:g}), where the "
                 "error may pass the tolerance, and its estimate may miss a resonance."

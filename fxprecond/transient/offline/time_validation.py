@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning, Error, warn
-from fxprecond.greedy.validation import Validation
+from fxprecond.greedy.validation import ValidationInTime
 from fxprecond.model.run import Run
 from fxprecond.model.signals import Inputs, checked_times, sampled
 from fxprecond.model.stacks import relative
@@ -27,30 +26,6 @@ from fxprecond.transient.problem.transient_problem import TransientProblem
 
 #: The full simulations are this much better than the tolerance.
 _FINER = 1e-3
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ValidationInTime(Validation):
-    """A run for each point. Errors, estimates and outputs are the greatest of the run, in size.
-
-    Attributes:
-        times: The runs' times.
-        inputs: Each input's samples, ``(points, times)``.
-        error_in_time: The true error at each instant, ``(points, times)``.
-        estimate_in_time: The model's ``run.error``.
-        truth_error: The relative error that each full simulation has left.
-    """
-
-    times: Array
-    inputs: dict[str, Array]
-    error_in_time: Array
-    estimate_in_time: Array
-    truth_error: Array
-
-    def __repr__(self) -> str:
-        first, rest = super().__repr__().split("\n", 1)
-        truth = f"The full simulations have converged to {self.truth_error.max():.2g}."
-        return f"{first}: the peaks of runs of {len(self.times):,} times\n{rest}\n  {truth}"
 
 
 def check_same_start(model: TransientModel, problem: TransientProblem) -> None:
