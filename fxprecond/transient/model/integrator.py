@@ -117,6 +117,8 @@ class Integrator:
         """
         count, size = len(forcing), self._size
         transition, response = np.split(np.ascontiguousarray(self._step(length).T), [size])
+        if len(response) > size:  # many inputs
+            forcing, response = forcing @ response, np.eye(size)
         doublings = round(math.log2(count) / 2)
         rows = -(-count // 2**doublings)
         padded = np.zeros((rows * 2**doublings, forcing.shape[1]))

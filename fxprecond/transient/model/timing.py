@@ -32,6 +32,14 @@ class Timing:
     def channels(self) -> int:
         return len(self.inputs) + 1
 
+    @property
+    def listed(self) -> str:
+        """The inputs' names, or the first and last of many."""
+        names = (
+            self.inputs if len(self.inputs) <= 12 else (*self.inputs[:6], "...", self.inputs[-1])
+        )
+        return ", ".join(names) or "none"
+
     def points(self, values: Array, signals: Array, s: Array | complex = 1) -> Array:
         """Points of the stationary problem. The arguments' leading axes broadcast."""
         shape = np.broadcast_shapes(values.shape[:-1], signals.shape[:-1], np.shape(s))

@@ -183,5 +183,5 @@ class TransientModel:
         return [
             *self.stationary.describe(),
             f"in time: duration {self.duration:g}, max_frequency {self.max_frequency:g}",
-            f"inputs: {', '.join(self.input_names) or 'none'}",
+            f"inputs: {self.setting.timing.listed}",
         ]

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fxprecond.algebra.collective import share_out
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
@@ -185,6 +186,19 @@ class RealGrowth(Growth):
         self._take(self._modes, values, solutions * weights, enough)
         return self.agreed((errors * weights)[own] if len(own) else np.ones(1))
 
+    def hardest_loads(self, values: Array) -> Array:
+        """These points, each with the load for which the spare vectors change the answer most."""
+        system, count = self.system(), len(self.contour.switches)
+
+        def hardest(value: Array) -> Array:
+            points = self.contour.siblings(value[None])
+            step = responses(system, points, count, system.vectors)
+            scales = self.scales(points, step)
+            step[:, : system.size] -= responses(system, points, count, system.size)
+            return points[relative(np.linalg.norm(step, axis=1), scales).argmax()]
+
+        return share_out(self.problem.comm, lambda some: np.array(list(map(hardest, some))), values)
+
     def add_directions(self, points: Array, solutions: Array) -> bool:
         """From other solves than the contour's. Returns whether the basis has grown."""
         before, weights = (
@@ -211,7 +225,7 @@ class RealGrowth(Growth):
     def _take(
         self, modes: RealModes, values: Array, snapshots: Array, enough: float = np.inf
     ) -> None:
-        most = max(self.vectors // 6, 8, len(self.contour.switches) // 6)
+        most = max(self.vectors // 6, 8, len(self.contour.switches) // 4)
         with self._inverse(self.contour.problem.timing.parts(values)[0][0]) as solve:
             vectors = modes.take(self.basis, snapshots, most, solve, enough)
         self._extend(np.resize(values, (vectors.shape[1], values.shape[1])), vectors)

@@ -48,11 +48,11 @@ class RealModes:
             enough: A mode of this size is taken, however small it is beside the greatest.
         """
         block = np.nan_to_num(np.hstack([snapshots.real, snapshots.imag]), posinf=0, neginf=0)
-        found, lead = [], 0.0
+        basis, found, lead = np.asfortranarray(basis.real), [], 0.0
         for field, parts in enumerate(self._structure.parts(block)):
             weights = [self._weight((field, k), part, block) for k, part in enumerate(parts)]
             scaled = [weight * part for weight, part in zip(weights, parts, strict=True)]
-            found.append(self._modes(basis.real, np.hstack([self._waiting[field], *scaled])))
+            found.append(self._modes(basis, np.hstack([self._waiting[field], *scaled])))
             lead = max(lead, found[-1][0].max(initial=0) / (min(filter(None, weights), default=1)))
         groups: list[tuple[float, Array]] = []
         for field, (sizes, modes) in enumerate(found):

@@ -23,12 +23,14 @@ from fxprecond.steady.offline.steady_builder import SteadyBuilder
 from fxprecond.transient.model.linear_runs import LinearRuns
 from fxprecond.transient.model.transient_model import TransientModel
 from fxprecond.transient.offline.contour import Contour
-from fxprecond.transient.offline.real_growth import RealGrowth
+from fxprecond.transient.offline.real_growth import MANY_LOADS, RealGrowth
 from fxprecond.transient.offline.response_measure import ResponseMeasure
 from fxprecond.transient.offline.trial_runs import TrialRuns
 
 #: Few points of the user's are repeated, with other frequencies, up to this many for each channel.
 _LEAST_POINTS = 400
+#: With many loads, the basis is large and an estimate dear. So few points may stand for all.
+_LEAST_SAMPLE = 16
 #: A run's cost is that of so many steps.
 _STEPS = 1000
 
@@ -40,7 +42,7 @@ class ContourDomain:
     contour: Contour
     goal: Goal
     training: Array
-    sample: int = Ranges.sample
+    sample: int
 
     @classmethod
     def of(cls, contour: Contour, goal: Goal) -> Self:
@@ -54,9 +56,17 @@ class ContourDomain:
                 "Nothing ever changes in this problem: no input reaches the equations, and it "
                 "starts at rest. Check inputs=, initial= and the tags of the measures."
             )
-        if not goal.random:
-            values = np.tile(values, (-(-_LEAST_POINTS * len(contour.switches) // len(values)), 1))
-        return cls(contour, goal, contour.points(values, goal.seed, Stream.TRAINING))
+        loads, share = len(contour.switches), 1.0
+        if loads > MANY_LOADS:  # each snapshot serves them all, and ``tune`` tries them all
+            share = min(MANY_LOADS * (1 + len(problem.parameters)) / (2 * loads), 1)
+        if goal.random:
+            resonances = contour.oscillates * contour.top * contour.duration
+            values = values[: int(max(share * len(values), 2 * resonances, 4 * _LEAST_SAMPLE))]
+        else:
+            count = int(_LEAST_POINTS * share * min(loads, MANY_LOADS))
+            values = np.tile(values, (count // len(values) + bool(count % len(values)), 1))
+        points = contour.points(values, goal.seed, Stream.TRAINING)
+        return cls(contour, goal, points, max(int(share * Ranges.sample), _LEAST_SAMPLE))
 
     @property
     def coordinates(self) -> Parameters:
@@ -93,9 +103,17 @@ class TimeBuilder(SteadyBuilder):
         super().__init__(growth, goal, domain, choice, earlier.stationary if earlier else None)
         self.least_size = max(growth.held, 1)
         self._trials = TrialRuns(growth)
+        self._screened = 0  # the size of the basis when the hardest loads were last sought
 
     def measure(self) -> ResponseMeasure:
         return ResponseMeasure(self.growth, self.goal, self.domain.training)
+
+    def tune(self, training: Training, *, final: bool) -> bool:
+        growth = self.growth
+        if final and len(growth.contour.switches) > MANY_LOADS and self._screened < growth.vectors:
+            training.add(growth.hardest_loads(training.draw(_LEAST_SAMPLE, Stream.FRESH)))
+            self._screened = growth.vectors
+        return super().tune(training, final=final)
 
     def finish(self, training: Training, sizes: Sizes, estimates: Estimates) -> Sizes | None:
         found = super().finish(training, sizes, estimates)

@@ -181,7 +181,7 @@ class TransientProblem:
         lines = [
             f"Problem of {order} order in time: {self.size:,} unknowns on {self.comm.size} rank(s)",
             f"parameters: {self.parameters or 'none'}",
-            f"inputs: {', '.join(self.input_names) or 'none'}",
+            f"inputs: {self.timing.listed}",
             "affine terms: " + ", ".join(f"{n} of u{chr(39) * d}" for d, n in enumerate(terms)),
             *["the mass is singular, so some unknowns only follow the others"]
             * self.timing.algebraic,

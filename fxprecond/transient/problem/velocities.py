@@ -40,7 +40,7 @@ def velocity_pairs(comm: MPI.Intracomm, operator: Rows, mass: Rows) -> Pairs | N
     pairs = Pairs(roles - applied(comm, other, roles), scipy.sparse.csr_array(half + other))
 
     probe = random_uniform(numbers, 1, 0, Stream.START)[:, 0]
-    moved = applied(comm, pairs.swap, probe * (pairs.roles > 0))
+    moved = applied(comm, pairs.swap, probe * (pairs.roles > 0)) + probe * (pairs.roles >= 0)
     gaps = abs(ratios * applied(comm, mass, probe) - applied(comm, operator, moved))
     is_wrong = (found & (gaps > 1e-5 * abs(pull))) | (pairs.swap.sum(axis=1) != abs(pairs.roles))
     return None if comm.allreduce(int(is_wrong.any())) else pairs
