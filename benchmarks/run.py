@@ -8,6 +8,7 @@ SCRIPTS = (
     "lean.py",
     "versus_pymor.py",
     "compiled_linear.py",
+    "compiled_in_time.py",
     "ranks.py",
     "krylov.py",
     "large.py",

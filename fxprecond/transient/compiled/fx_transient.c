@@ -90,17 +90,18 @@ static void fx_state_of(const fx_transient *m, const fx_motion *motion, int has_
     memcpy(state + vectors, m->table, (size_t)m->outputs.lifts * sizeof(double));
 }
 
-/* `lost`, the round-off in the quadratic ones, may be NULL. */
-static void fx_outputs_of(const fx_transient *m, const double *state, double *values,
-                          double *lost) {
+/* Unless it is NULL, `doubts` gets the round-off in the quadratic ones, and the most that an error
+   of this `reach` could change them. */
+static void fx_outputs_of(const fx_transient *m, const double *state, double *values, double reach,
+                          double *doubts) {
     const fx_outputs *o = &m->outputs;
     fx_linear_outputs(o, m->table + o->lifts, state, values);
     for (int index = 0; index < o->quadratic_count; index++) {
         const fx_quadratic *q = &o->quadratics[index];
-        const double doubt =
-            fx_quadratic_products(o, q, m->table + o->lifts, 1, state, m->products);
+        const double lost = fx_quadratic_products(o, q, m->table + o->lifts, 1, state, m->products);
         values[q->output] += fx_dot(fx_state_length(m), state, m->products);
-        if (lost) lost[q->output] = doubt;
+        if (doubts)
+            doubts[q->output] = lost + 2 * reach * sqrt(fx_squares(o->vectors, m->products));
     }
 }
 
@@ -114,54 +115,65 @@ static double fx_less_offset(const fx_transient *m, const double *state, double 
     return fmax(sqrt(fmax(remaining, 0)), m->cancellation * norm);
 }
 
+/* The sum of the squares of what the vectors from `first` on give to one output's linear part. */
+static double fx_squared_slopes(const fx_transient *m, int first_term, int terms, int first) {
+    const fx_outputs *o = &m->outputs;
+    const double *shares = m->table + o->lifts + first_term, *rows = o->functionals + first_term;
+    double sum = 0;
+    for (int j = first; j < o->vectors; j++)
+        sum += pow(fx_dot(terms, shares, rows + j * fx_padded(o->terms)), 2);
+    return sum;
+}
+
 /* Add to the bands, as transient/model/run_errors.py does, with sums over the run so far. `changes`
-   are those of the outputs from the answer to the finer run. */
+   are those of the outputs from the answer to the finer run, or NULL if there is none. */
 static void fx_add_bands(const fx_transient *m, double error, double norm, const double *changes,
                          double *values) {
     const fx_outputs *o = &m->outputs;
-    const int spare = o->vectors - m->answer.size;
-    const double *shares = m->table + o->lifts;
+    const int size = m->answer.size;
     m->kept[FX_SQUARED_ERRORS] += error * error;
     for (int i = 0, first = 0, end = 0; i < o->count; i++, first = end) {
-        double slopes = 0;
+        double *band = values + o->count + i;
         while (end < o->terms && o->owners[end] == i) end++;
-        for (int j = 0; j < spare; j++)
-            slopes +=
-                pow(fx_dot(end - first, shares + first, m->spare_slopes + j * o->terms + first), 2);
-        m->seen[i] += changes[i] * changes[i];
         m->peaks[i] = fmax(m->peaks[i], fabs(values[i]));
+        *band += o->interpolation[i] * norm + m->round_off * m->peaks[i];
+        if (!changes) {
+            *band += error * sqrt(fx_squared_slopes(m, first, end - first, 0));
+            continue;
+        }
+        const double slopes =
+            end > first && o->corrected[first] ? fx_squared_slopes(m, first, end - first, size) : 0;
+        m->seen[i] += changes[i] * changes[i];
         const double sensitivity = fmax(sqrt(m->seen[i] / fmax(m->kept[FX_SQUARED_ERRORS], 1e-300)),
-                                        m->spare_share * sqrt(slopes / spare));
-        values[o->count + i] += fabs(changes[i]) +
-                                m->least_left * error * m->spread[i] * sensitivity +
-                                o->interpolation[i] * norm + m->round_off * m->peaks[i];
+                                        m->spare_share * sqrt(slopes / (o->vectors - size)));
+        *band += fabs(changes[i]) + m->left * error * m->spread[i] * sensitivity;
     }
 }
 
 static int fx_answer_in_time(const fx_transient *m, int has_moved, double *answer) {
     const int count = m->outputs.count, flags = (int)m->kept[FX_RUN_FLAGS];
+    const int has_finer = m->kept[FX_HAS_FINER] != 0;
     double *state = m->states, *finer = state + fx_padded(fx_state_length(m));
     double *values = answer + FX_OUTPUTS;
     if (flags & FX_FAILED) return fx_fail(answer, count, flags);
-    answer[FX_FLAGS] = flags;
-    answer[FX_ERROR] = answer[FX_RELATIVE_ERROR] = NAN;
-    for (int i = 0; i < 2 * count; i++)
-        values[count + i] = i < count && !m->kept[FX_HAS_FINER] ? NAN : 0;
     fx_state_of(m, &m->answer, has_moved, state);
-    fx_outputs_of(m, state, values, m->kept[FX_HAS_FINER] ? values + count : NULL);
-    if (!m->kept[FX_HAS_FINER]) return flags;
-
     const double norm = fx_norm(&m->outputs, state);
     m->kept[FX_GREATEST_NORM] = fmax(m->kept[FX_GREATEST_NORM], norm);
     m->kept[FX_SCALE] = fmax(m->kept[FX_SCALE], fx_less_offset(m, state, norm));
-    fx_state_of(m, &m->finer, has_moved, finer);
-    fx_outputs_of(m, finer, m->values, NULL);
-    for (int i = 0; i < count; i++) m->values[i] -= values[i];
-    for (int j = 0; j < m->outputs.vectors; j++) finer[j] -= state[j];
-    const double known = sqrt(fx_squares(m->outputs.vectors, finer));
+    double known = has_finer ? 0 : m->trained_error * m->kept[FX_SCALE];
+    memset(values + count, 0, (size_t)(2 * count) * sizeof(double));
+    fx_outputs_of(m, state, values, known, values + count);
+    if (has_finer) {
+        fx_state_of(m, &m->finer, has_moved, finer);
+        fx_outputs_of(m, finer, m->values, 0, NULL);
+        for (int i = 0; i < count; i++) m->values[i] -= values[i];
+        for (int j = 0; j < m->outputs.vectors; j++) finer[j] -= state[j];
+        known = sqrt(fx_squares(m->outputs.vectors, finer));
+    }
+    answer[FX_FLAGS] = flags;
     answer[FX_ERROR] = hypot(known, m->round_off * m->kept[FX_GREATEST_NORM]);
     answer[FX_RELATIVE_ERROR] = fx_relative(answer[FX_ERROR], m->kept[FX_SCALE]);
-    fx_add_bands(m, answer[FX_ERROR], norm, m->values, values);
+    fx_add_bands(m, answer[FX_ERROR], norm, has_finer ? m->values : NULL, values);
     return flags;
 }
 
@@ -203,7 +215,7 @@ FX_API int fx_transient_run(const fx_transient *m, const double *values, int cou
         for (int c = 0; c < channels && before == 0 && after > 0; c++)
             m->given[channels + c] = (now[channels + c] - now[c]) / after;
         fx_state_of(m, &m->answer, k > 0 || m->is_algebraic, m->states);
-        fx_outputs_of(m, m->states, outputs + k * m->outputs.count, NULL);
+        fx_outputs_of(m, m->states, outputs + k * m->outputs.count, 0, NULL);
     }
     return flags;
 }

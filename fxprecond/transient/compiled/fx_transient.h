@@ -7,7 +7,7 @@
 
 typedef struct {
     int order, channels, is_algebraic, is_steady, fields;
-    double duration;
+    double duration, trained_error;
     fx_ranges ranges;
     /* Functions of [parameters, channels]: θ and φ; γ and the outputs' shares; the start's shares.
      */
@@ -16,11 +16,10 @@ typedef struct {
     const int *operator_orders, *load_orders;
     fx_terms matrix, load, start;
     fx_outputs outputs;
-    fx_motion answer, finer;    /* the finer one has size 0 if there is none */
-    const double *levels;       /* (fields, state) */
-    const double *spare_slopes; /* for each spare vector, the outputs' terms: (spare, terms) */
+    fx_motion answer, finer; /* the finer one has size 0 if there is none */
+    const double *levels;    /* (fields, state) */
     const double *spread;
-    double zero, least_quickest, most_growth, spare_share, least_left, round_off, cancellation;
+    double zero, least_quickest, most_growth, spare_share, left, round_off, cancellation;
     /* Kept between steps. `given` has the signals less their origin, their slopes and their jump.
      */
     double *point, *origin, *given, *first, *offset, *seen, *peaks, *kept;
@@ -29,7 +28,7 @@ typedef struct {
 } fx_transient;
 
 /* Step by step, as the exported header describes. The estimates are those of the finer run alone,
-   since P's part of them needs the whole run. With no finer run, they are NaN. */
+   since P's part of them needs the whole run. With no finer run, `trained_error` stands in. */
 FX_API int fx_transient_start(const fx_transient *m, double time, const double *values,
                               const double *inputs, double *answer);
 FX_API int fx_transient_step(const fx_transient *m, double length, const double *inputs,

@@ -22,13 +22,16 @@ _RUN = (
 )
 #: An exported model's default step gives this many to a period at ``max_frequency``.
 _STEPS_IN_A_PERIOD = 20
+#: Step by step, this share of the error stands in for what P would see. With 0.2, the band on
+#: ``plume`` covers the error at only two instants in three.
+_LEFT = 0.7
 _CONSTANTS = {
     "zero": first_order.ZERO,
     "least_quickest": motion.QUICKEST[0],
     "most_growth": dynamics.MOST_GROWTH,
     "cancellation": dynamics.CANCELLATION,
     "spare_share": run_errors.SPARE_SHARE,
-    "least_left": run_errors.LEAST_LEFT,
+    "left": _LEFT,
     "round_off": run_errors.ROUND_OFF,
 }
 
@@ -36,6 +39,7 @@ _CONSTANTS = {
 def program(model: TransientModel, *, by_steps: bool = True) -> CProgram:
     """One that goes by steps has estimates. The other gives the outputs of whole runs."""
     system, setting, timing = _real(model.system), model.setting, model.setting.timing
+    report = model.contents.report
     assert system.galerkin is not None
     of_outputs, state = system.gamma + output_shares(system), system.vectors + len(system.gamma)
     matrix, load = (terms(each.real) for each in system.galerkin)
@@ -66,7 +70,7 @@ def program(model: TransientModel, *, by_steps: bool = True) -> CProgram:
         "answer": _motion(sizes[0], timing, room),
         "finer": _motion(sizes[1], timing, room),
         "levels": levels.T,
-        "spare_slopes": system.functionals[system.size :] * system.corrected,
+        "trained_error": float(report.history[-1].estimate if report.history else report.tol),
         "spread": model.spread,
         **_CONSTANTS,
         "point": Room(len(model.parameters) + timing.channels),

@@ -15,7 +15,7 @@ from fxprecond.transient.model.trajectory import Stretch, Trajectory
 #: Errors in time are smoother than a spare vector, and move an output by this share as much.
 SPARE_SHARE = 0.5
 #: The least share of the answer's error that the spare vectors are taken to leave.
-LEAST_LEFT = 0.2
+_LEAST_LEFT = 0.2
 #: The round-off of a run, as a share of its greatest norm.
 ROUND_OFF = 1e-13
 #: Ringing counts once its bound is this many times the tolerance. It is seldom reached, and under
@@ -87,7 +87,7 @@ def _estimates(
         seen / max(float(np.linalg.norm(error)), 1e-300),
         SPARE_SHARE * np.sqrt(squares(slopes.T) / max(len(spare), 1)),
     )
-    unknown = np.sqrt(squares(sketch) + (LEAST_LEFT * error) ** 2)
+    unknown = np.sqrt(squares(sketch) + (_LEAST_LEFT * error) ** 2)
     bands = abs(changes) + abs(corrections) + unknown[:, None] * spread * sensitivities
     bands += system.interpolation * norms[:, None] + ROUND_OFF * abs(outputs).max(axis=0)
     return error, bands + dynamics.cancelled(signals, coefficients)
