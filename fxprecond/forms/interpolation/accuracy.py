@@ -23,6 +23,9 @@ _CHECKS = 8
 _ENOUGH = 59
 #: Further solves for that bound may have this many unknowns together.
 _AFFORDABLE = 200_000
+#: The share of its norm by which a solution is taken to vary at least. Without it, round-off
+#: would fail every problem whose solution is constant.
+_LEAST_VARYING = 1e-4
 
 
 def affine_problem(system: FormSystem, tol: float, options: Options | None) -> AffineProblem:
@@ -71,6 +74,7 @@ def _with_output_bounds(
 def _changes(system: FormSystem, problem: AffineProblem, value: Array, pool: FactorPool) -> Array:
     """How far the solution and each output are from those of the forms, over the solution's norm.
 
+    For the solution itself that norm leaves out the constant part, as a model's ``tol`` does.
     To first order the difference is a solve with the true residual: one factorization.
     """
     assert isinstance(problem.space, FormSpace)
@@ -87,13 +91,24 @@ def _changes(system: FormSystem, problem: AffineProblem, value: Array, pool: Fac
     [(_, correction)] = pool.apply(pool.factors, [residual], converged=True)
     pool.release()
     step = constraints.prolong(correction)
-    both = np.hstack([step + boundary - problem.space.boundary.at(value[None]), solution + step])
+    breach = boundary - problem.space.boundary.at(value[None])
+    both = np.hstack([step + breach, solution + step])
     squares = blocks.column_inner(dofs.comm, both, dofs.multiply(system.product, both))
     distance, size = np.sqrt(abs(squares))
+    levels = blocks.inner(dofs.comm, problem.levels.vectors, free + correction)[:, 0]
+    levels = levels + problem.lift.coefficients(value[None])[0] @ problem.levels.lifted.conj()
+    varying = np.sqrt(max(size**2 - np.linalg.norm(levels) ** 2, (_LEAST_VARYING * size) ** 2))
     true = [y for each in system.outputs for y in each.exact(dofs, both[:, 1], value)]
-    found = [y for [y] in problem.output_values(free, value[None]).values()]
-    changes = np.array([distance, *abs(np.subtract(true, found))])
-    return changes / (max(size, distance) or np.inf)
+    # A user's own solution is also put into the interpolated outputs, by ``problem.evaluate``.
+    pair = problem.output_values(np.hstack([free, free + correction]), np.vstack([value, value]))
+    at_border = problem.space.border.output_changes(both[:, 1] - breach[:, 0], both[:, 1], value)
+    changes = [
+        max(abs(y - found), abs(evaluated + rest - found))
+        for y, (found, evaluated), (_, rest) in zip(true, pair.values(), at_border, strict=True)
+    ]
+    return np.array([distance, *changes]) / [
+        max(scale, distance) or np.inf for scale in (varying, *[size] * len(changes))
+    ]
 
 
 def reported(
