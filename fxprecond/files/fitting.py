@@ -1,6 +1,5 @@
 """The arrays of one problem, brought to its size and checked for what their files cannot tell."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import AccuracyWarning, Error
+from fxprecond.base.errors import Error, warn
 from fxprecond.files import matlab
 from fxprecond.files.limits import check_declared
 from fxprecond.files.readers import ArrayReader, reading
@@ -51,7 +50,7 @@ class FittedArrays:
         if doubts and doubts[0] and all(doubt and doubt.is_strong for doubt in doubts):
             raise Error(f"{operator[0].path} {doubts[0].message}")
         for path, doubt in {source.path: doubt for source, doubt in self._doubts.items()}.items():
-            warnings.warn(f"{path} {doubt.message}", AccuracyWarning, stacklevel=3)
+            warn(f"{path} {doubt.message}")
 
     def entries(self, source: Source | None) -> int:
         """The most entries that ``matrix`` could give."""
@@ -106,7 +105,7 @@ class FittedArrays:
         )
         if self._formats[source] == "text" or (is_sbaij and completed >= 0.5):
             raise Error(message)
-        warnings.warn(message, AccuracyWarning, stacklevel=5)
+        warn(message)
 
     def _is_listing(self, source: Source, *, nodal: bool) -> bool:
         found = self._found[source]

@@ -4,11 +4,10 @@ import bz2
 import codecs
 import gzip
 import math
-import warnings
 from pathlib import Path
 from typing import IO, cast
 
-from fxprecond.base.errors import Error, suggestion
+from fxprecond.base.errors import Error, suggestion, warn
 
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = {
@@ -85,11 +84,10 @@ def read_text(stream: IO[bytes], name: str, most: int) -> str:
         if encoding != "utf-8-sig" or 0 in content:
             raise Error(f"{name} is not text, or is cut short. Save it as UTF-8.") from None
         line = content.count(b"\n", 0, error.start) + 1
-        warnings.warn(
+        warn(
             f"Line {line} of {name} is not UTF-8, so the file was read as Windows-1252. Numbers "
             "are not affected. If its letters come out wrong, save it as UTF-8.",
             UnicodeWarning,
-            stacklevel=2,
         )
         text = content.decode("cp1252", "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")

@@ -1,6 +1,6 @@
 """The user's forms, checked and arranged in blocks. A form that is not blocked is one block."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,6 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.check_arities import ArityChecker, ArityMismatch, check_integrand_arity
-from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -16,7 +15,7 @@ from fxprecond.algebra import blocks
 from fxprecond.base.errors import Error
 from fxprecond.forms.splitting.coefficient_text import clipped
 from fxprecond.forms.splitting.imaginary import with_unit
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr, expanded
 from fxprecond.forms.unknowns.form_space import same_dofs
 from fxprecond.problem.affine_problem import require_complex
 
@@ -55,8 +54,7 @@ def operator_blocks(a: Any) -> tuple[Blocks, list[fem.FunctionSpace]]:
                 f"The mesh has coordinates of type {dtype}, but PETSc's scalars are "
                 f"{blocks.SCALAR}. Make the mesh with dtype=dolfinx.default_real_type."
             )
-    _check_spaces(found, spaces, "a")
-    return found, spaces
+    return _in_spaces(found, spaces, "a"), spaces
 
 
 def form_blocks(given: Any, rank: int, spaces: Sequence[fem.FunctionSpace], name: str) -> Blocks:
@@ -65,8 +63,7 @@ def form_blocks(given: Any, rank: int, spaces: Sequence[fem.FunctionSpace], name
     if len(spaces) > 1 and found and not is_blocked(given):
         [form] = found.values()
         found = {tuple(block_of(each, (), spaces, name) for each in form.arguments()): form}
-    _check_spaces(found, spaces, name)
-    return found
+    return _in_spaces(found, spaces, name)
 
 
 def arguments_of(form: ufl.Form | Expr) -> list[ufl.Argument]:
@@ -75,21 +72,26 @@ def arguments_of(form: ufl.Form | Expr) -> list[ufl.Argument]:
     return sorted(found, key=lambda argument: (argument.number(), argument.part() or 0))
 
 
-def _blocks(given: Any, rank: int, name: str, place: tuple[int, ...] = ()) -> Blocks:
-    if isinstance(given, ufl.Form) and not place and is_blocked(given):
+def _blocks(given: Any, rank: int, name: str) -> Blocks:
+    if isinstance(given, ufl.Form) and is_blocked(given):
         _check_rank(given, rank, name)
         given = ufl.extract_blocks(given)
-    if isinstance(given, list | tuple) and len(place) < rank:
-        found: Blocks = {}
+    found: Blocks = {}
+    for place, form in listed(given, rank):
+        if not isinstance(form, ufl.Form) or 0 < len(place) < rank:
+            raise Error(f"{name} must be {_MENDS[rank]}, or blocks of them. {not_a_form(form)}")
+        _check_rank(form, rank, name)
+        found[place or (0,) * rank] = checked(form, name)
+    return found
+
+
+def listed(given: Any, depth: int, *place: int) -> Iterator[tuple[tuple[int, ...], Any]]:
+    """The items of nested lists that are not zero or None, each with its place."""
+    if isinstance(given, list | tuple) and len(place) < depth:
         for index, item in enumerate(given):
-            found |= _blocks(item, rank, name, (*place, index))
-        return found
-    if is_zero(given) or (place and given is None):
-        return {}
-    if not isinstance(given, ufl.Form) or 0 < len(place) < rank:
-        raise Error(f"{name} must be {_MENDS[rank]}, or blocks of them. {not_a_form(given)}")
-    _check_rank(given, rank, name)
-    return {place or (0,) * rank: checked(given, name)}
+            yield from listed(item, depth, *place, index)
+    elif not is_zero(given) and not (place and given is None):
+        yield place, given
 
 
 def checked(form: ufl.Form, name: str) -> ufl.Form:
@@ -145,11 +147,7 @@ def _check_tags(form: ufl.Form, name: str) -> None:
 
 def _check_linear(form: ufl.Form, name: str) -> None:
     check_data(form, name)
-    try:
-        integrals = preprocess_form(form, blocks.IS_COMPLEX).integrals()
-    except ufl.algorithms.comparison_checker.ComplexComparisonError:
-        raise Error(f"{name} compares complex values. Wrap them in ufl.real.") from None
-    for integral in integrals:
+    for integral in expanded(form, name).integrals():
         try:
             check_integrand_arity(integral.integrand(), form.arguments(), blocks.IS_COMPLEX)
         except ArityMismatch as error:
@@ -214,7 +212,8 @@ def block_of(
     return matches[0]
 
 
-def _check_spaces(found: Blocks, spaces: Sequence[fem.FunctionSpace], name: str) -> None:
+def _in_spaces(found: Blocks, spaces: Sequence[fem.FunctionSpace], name: str) -> Blocks:
     for place, form in found.items():
         for argument in form.arguments():
             block_of(argument, place, spaces, name)
+    return found

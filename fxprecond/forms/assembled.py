@@ -14,7 +14,7 @@ from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.forms.arguments import check_data
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr
 from fxprecond.forms.unknowns.dofs import Dofs
 from fxprecond.forms.unknowns.form_space import same_dofs
 from fxprecond.problem.affine_problem import require_complex

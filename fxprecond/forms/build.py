@@ -1,7 +1,6 @@
 """From the user's forms to a checked affine problem."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,7 +13,7 @@ from ufl.algorithms.analysis import extract_type
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.solver import Options
-from fxprecond.base.errors import check_number
+from fxprecond.base.errors import check_number, warn
 from fxprecond.base.parameters import Parameter
 from fxprecond.forms import arguments
 from fxprecond.forms.assembled import function_block, summands
@@ -146,16 +145,16 @@ def _warn_of_idle_parts(problem: AffineProblem) -> None:
     """DOLFINx takes an integral over a tag that the mesh lacks to be zero, and says nothing."""
     words = set(re.findall(r"\w+", " ".join(t for c in problem.coefficients for t in c.texts)))
     if idle := [name for name in problem.parameters.names if name not in words]:
-        warnings.warn(
+        warn(
             f"Nothing depends on {', '.join(idle)}: all terms with it cancel or assemble to zero. "
             "Check that the tags of their measures are in the mesh.",
-            stacklevel=3,
+            UserWarning,
         )
     for name, output in problem.outputs.items():
         is_something = output.vectors.any() or output.constants.any() or output.quadratic
         if not problem.comm.allreduce(int(bool(is_something))):
-            warnings.warn(
+            warn(
                 f"The output {name!r} is always zero. Check that the tags of its measures are in "
                 "the mesh, and that it is not on a boundary where the solution is held at zero.",
-                stacklevel=3,
+                UserWarning,
             )

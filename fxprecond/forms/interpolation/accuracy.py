@@ -1,7 +1,6 @@
 """Control of the error that interpolation brings into the solution."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import AccuracyWarning
+from fxprecond.base.errors import warn
 from fxprecond.base.threads import blas_threads
 from fxprecond.forms.elimination import FormSystem
 from fxprecond.forms.splitting.expansion import Expansion
@@ -124,11 +123,9 @@ def reported(
     outputs = (part for quantity in system.outputs for part in quantity.parts.values())
     error = max([change, *(each.error for part in outputs for each in part.interpolants)])
     if error > tol:
-        warnings.warn(
+        warn(
             f"Interpolating the coefficients that are not affine gives an error of {error:.1e}, "
             f"more than interpolation_tol={tol:g}, and no reduced model can be more accurate than "
-            f"that. Narrow the ranges, or smooth the coefficients. Details: {'; '.join(notes)}.",
-            AccuracyWarning,
-            stacklevel=4,
+            f"that. Narrow the ranges, or smooth the coefficients. Details: {'; '.join(notes)}."
         )
     return dataclasses.replace(problem, notes=(*problem.notes, *notes), interpolation_error=error)

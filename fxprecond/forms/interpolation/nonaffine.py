@@ -26,7 +26,8 @@ from fxprecond.forms.splitting.coefficient_text import (
     quoted,
 )
 from fxprecond.forms.splitting.parameter_constants import Symbol
-from fxprecond.forms.splitting.scalar_tree import Expr, Holds, Scalars
+from fxprecond.forms.splitting.scalar_tree import Holds, Scalars
+from fxprecond.forms.symbolic import Expr
 
 _ENTRIES_AT_ONCE = 100_000
 

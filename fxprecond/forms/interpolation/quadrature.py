@@ -5,11 +5,11 @@ import numpy as np
 import ufl
 from ffcx.element_interface import create_quadrature
 from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
-from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
+from ufl.algorithms.compute_form_data import attach_estimated_degrees
 from ufl.algorithms.domain_analysis import group_form_integrals
 
-from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
+from fxprecond.forms.symbolic import expanded
 
 _ESTIMATE = "estimated_polynomial_degree"
 
@@ -46,7 +46,7 @@ def _integrals(form: ufl.Form) -> list[ufl.Integral]:
         for integral in form.integrals()
         if integral.subdomain_data() is not None
     }
-    lowered = preprocess_form(form, blocks.IS_COMPLEX)
+    lowered = expanded(form)
     grouped = group_form_integrals(
         lowered, form.ufl_domains(), do_append_everywhere_integrals=False
     )

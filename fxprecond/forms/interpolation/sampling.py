@@ -1,6 +1,6 @@
 """The values that parameter-free expressions take at the points where a form evaluates them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
 from fxprecond.forms.interpolation.quadrature import dimension, quadrature_points
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr
 from fxprecond.forms.unknowns.dofs import hashes
 
 MOST_SAMPLES = 40_000
@@ -83,7 +83,7 @@ def sample(
     table = np.empty((0, len(leaves)))
     for region in regions:
         with collective(comm):
-            evaluate = _Evaluator(leaves, region, options)
+            evaluate = _evaluator(leaves, region, options)
             step = max(_POINTS_AT_ONCE // len(region.points), 1)
             for start in range(0, len(region.entities), step):
                 table = _thinned(np.vstack([table, _rounded(evaluate(slice(start, start + step)))]))
@@ -91,29 +91,26 @@ def sample(
     return table if table.imag.any() else table.real
 
 
-class _Evaluator:
-    def __init__(self, leaves: Sequence[Expr], region: Region, options: Mapping[str, Any]) -> None:
-        self._region = region
-        self._is_minus = [isinstance(leaf, ufl.classes.NegativeRestricted) for leaf in leaves]
-        bare = [x.ufl_operands[0] if isinstance(x, ufl.classes.Restricted) else x for x in leaves]
-        vector = ufl.as_vector([*bare, *ufl.SpatialCoordinate(region.domain)])
-        self._compiled = fem.Expression(vector, region.points, region.domain.comm, **options)
+def _evaluator(
+    leaves: Sequence[Expr], region: Region, options: Mapping[str, Any]
+) -> Callable[[slice], Array]:
+    is_minus, count = [isinstance(x, ufl.classes.NegativeRestricted) for x in leaves], len(leaves)
+    bare = [x.ufl_operands[0] if isinstance(x, ufl.classes.Restricted) else x for x in leaves]
+    vector = ufl.as_vector([*bare, *ufl.SpatialCoordinate(region.domain)])
+    compiled = fem.Expression(vector, region.points, region.domain.comm, **options)
 
-    def __call__(self, some: slice) -> Array:
-        entities, count = self._region.entities[some], len(self._is_minus)
-        if entities.shape[1:] == (4,):
-            plus, minus = self._on(entities[:, :2]), self._on(entities[:, 2:])
-            # The two cells of a facet list its points in different orders.
+    def evaluate(some: slice) -> Array:
+        entities = region.entities[some]
+        sides = np.hsplit(entities, 2) if entities.shape[1:] == (4,) else [entities]
+        plus, *other = (compiled.eval(region.domain, np.ascontiguousarray(x)) for x in sides)
+        values = plus[:, :, :count]
+        for minus in other:  # the two cells of a facet list its points in different orders
             gaps = abs(plus[:, :, None, count:] - minus[:, None, :, count:]).sum(axis=3)
             minus = np.take_along_axis(minus, gaps.argmin(axis=2)[:, :, None], axis=1)
-            values = np.where(self._is_minus, minus[:, :, :count], plus[:, :, :count])
-        else:
-            values = self._on(entities)[:, :, :count]
-        keep = self._region.keep
-        return values.reshape(-1, count) if keep is None else values[keep[some]]
+            values = np.where(is_minus, minus[:, :, :count], values)
+        return values.reshape(-1, count) if region.keep is None else values[region.keep[some]]
 
-    def _on(self, entities: Array) -> Array:
-        return self._compiled.eval(self._region.domain, np.ascontiguousarray(entities))
+    return evaluate
 
 
 def _rounded(values: Array) -> Array:

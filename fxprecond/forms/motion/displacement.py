@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from ufl.algorithms.compute_form_data import preprocess_form
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import collective
@@ -19,9 +18,9 @@ from fxprecond.forms.interpolation.sampling import Region
 from fxprecond.forms.motion.dependence import independent, sampled
 from fxprecond.forms.motion.shape import Shape
 from fxprecond.forms.splitting.coefficient_text import ONE
-from fxprecond.forms.splitting.compiler import Compiler, Family, Selector
+from fxprecond.forms.splitting.compiler import Compiler
 from fxprecond.forms.splitting.expansion import Expansion
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr
 
 #: Every mode is written out in every coefficient that holds the metric.
 _MOST_INTERPOLATED_MODES = 30
@@ -70,12 +69,13 @@ def split_displacement(displacement: Expr, compiler: Compiler, tol: float) -> Sh
     domain = compiler.dofs.spaces[0].mesh
     element = compiler.dofs.spaces[0].ufl_domain().ufl_coordinate_element()
     space = fem.functionspace(domain, element)
-    parts = Expansion(
-        "displacement",
-        _families(displacement, space, compiler),
-        compiler,
-        most=_MOST_INTERPOLATED_MODES,
+    cells = np.arange(len(space.dofmap.list), dtype=np.int32)
+    families = compiler.pointwise(
+        compiler.split(displacement, "displacement"),
+        [Region(domain, cells, space.element.interpolation_points)],  # each cell's own nodes
+        lambda compiled: compiled.eval(domain, cells).ravel(),
     )
+    parts = Expansion("displacement", families, compiler, _MOST_INTERPOLATED_MODES)
     parts.interpolate(target := max(tol / 100, 1e-11))
     error = max((each.error for each in parts.interpolants), default=None)
     if error is not None and error > 10 * target:
@@ -107,31 +107,6 @@ def split_displacement(displacement: Expr, compiler: Compiler, tol: float) -> Sh
     )
     _check_whole(shape, on_cells, table.real[:8, chosen])
     return shape
-
-
-def _families(displacement: Expr, space: fem.FunctionSpace, compiler: Compiler) -> list[Family]:
-    """The displacement at each cell's own nodes."""
-    domain, points = space.mesh, space.element.interpolation_points
-    with collective(domain.comm):
-        try:
-            lowered = preprocess_form(displacement, blocks.IS_COMPLEX)
-        except ufl.algorithms.comparison_checker.ComplexComparisonError:
-            raise Error("displacement compares complex values. Wrap them in ufl.real.") from None
-        split = [compiler.splitter(lowered, (axis,)) for axis in range(domain.geometry.dim)]
-    selector = Selector(space.ufl_domain(), split)
-    if not selector.keys:
-        return []
-    with collective(domain.comm):
-        weighted = ufl.as_vector([selector.weighted(terms) for terms in split])
-        compiled = fem.Expression(weighted, points, domain.comm, **compiler.options)
-    cells = np.arange(len(space.dofmap.list), dtype=np.int32)
-
-    def evaluate(weights: Array) -> Array:
-        selector.weights.value = weights
-        return compiled.eval(domain, cells).ravel()
-
-    region = Region(domain, cells, points)
-    return [Family({key: [region] for key in selector.keys}, evaluate, lambda entries: entries)]
 
 
 def _continuous(space: fem.FunctionSpace, on_cells: Array, name: str) -> fem.Function:

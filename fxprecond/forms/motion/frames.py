@@ -11,20 +11,7 @@ from ufl.algorithms.analysis import extract_type
 
 from fxprecond.base.arrays import Array
 from fxprecond.forms.motion.dependence import SAMPLES, independent, tidy
-from fxprecond.forms.splitting.scalar_tree import Expr
-
-
-def entries(expr: Expr) -> Array:
-    """A UFL tensor as an array of scalar expressions."""
-    found = np.empty(expr.ufl_shape, object)
-    for index in np.ndindex(found.shape):
-        found[index] = expr[index] if index else expr
-    return found
-
-
-def tensor(found: Array) -> Expr:
-    """The reverse of ``entries``."""
-    return ufl.as_tensor(found.tolist()) if found.ndim else ufl.as_ufl(found.item())
+from fxprecond.forms.symbolic import Expr, entries
 
 
 def scaled(found: Array, factor: Expr) -> Array:

@@ -9,9 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms.compute_form_data import preprocess_form
 
-from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
 from fxprecond.forms.interpolation.quadrature import integral_groups
@@ -19,14 +17,7 @@ from fxprecond.forms.interpolation.sampling import Region, quadrature_region
 from fxprecond.forms.motion import piola
 from fxprecond.forms.motion.dependence import equal_rows, sampled, tidy
 from fxprecond.forms.motion.displacement import check_one_mesh, split_displacement
-from fxprecond.forms.motion.frames import (
-    AffinePiece,
-    Frame,
-    entries,
-    scaled,
-    tensor,
-    varying_frame,
-)
+from fxprecond.forms.motion.frames import AffinePiece, Frame, scaled, varying_frame
 from fxprecond.forms.motion.inversion import check_upright
 from fxprecond.forms.motion.positions import Positions, cellwise
 from fxprecond.forms.motion.pullback import PullBack
@@ -34,7 +25,7 @@ from fxprecond.forms.motion.shape import Shape
 from fxprecond.forms.motion.still import Still
 from fxprecond.forms.motion.text_to_ufl import in_ufl
 from fxprecond.forms.splitting.compiler import Compiler
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr, entries, expanded, tensor
 
 #: Each piece, and each kind of facet, has its own copy of an integrand and its own terms.
 #: Beyond these counts, interpolation gives fewer terms and compiles sooner.
@@ -126,7 +117,7 @@ class MeshMotion(Still):
     def _pointwise(self, expr: Expr, finish: Callable[[Expr, Frame], Expr]) -> Expr:
         with collective(self._comm):
             check_one_mesh(expr, self.shape.domain)
-            lowered = preprocess_form(piola.marked(expr, self._marks), blocks.IS_COMPLEX)
+            lowered = expanded(piola.marked(expr, self._marks))
             frames = [piece.frame for piece in self._pieces] or [self._frame]
             parts = [finish(self._pull(frame, frame)(lowered), frame) for frame in frames]
         if any(part != parts[0] for part in parts):
@@ -170,10 +161,8 @@ class MeshMotion(Still):
     def _facet_kinds(self, region: Region, sides: Array) -> dict[tuple[int, int], Array] | None:
         """For each pair of pieces, a normal for each way in which their facets are stretched."""
         domain = self.shape.domain
+        normal = self._compiler.expression(ufl.FacetNormal(domain), region.points)
         with collective(self._comm):
-            normal = fem.Expression(
-                ufl.FacetNormal(domain), region.points, self._comm, **self._compiler.options
-            )
             normals = normal.eval(domain, np.ascontiguousarray(region.entities[:, :2])).real
         normals = normals.reshape(-1, domain.geometry.dim)
         sides = np.repeat(sides, len(region.points), axis=0)

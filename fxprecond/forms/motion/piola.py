@@ -12,8 +12,8 @@ from ufl.corealg.map_dag import map_expr_dag
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
-from fxprecond.forms.motion.frames import Frame, entries, scaled
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.motion.frames import Frame, scaled
+from fxprecond.forms.symbolic import Expr, entries
 
 #: For each of a value's last axes, whether it is covariant.
 _AXES: dict[type, tuple[bool, ...]] = {

@@ -1,7 +1,6 @@
 """The positions of the moved mesh, in UFL."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -13,11 +12,11 @@ from dolfinx import fem
 from fxprecond.algebra import blocks
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import AccuracyWarning
+from fxprecond.base.errors import warn
 from fxprecond.forms.motion.dependence import equal_rows
-from fxprecond.forms.motion.frames import entries, scaled, tensor
+from fxprecond.forms.motion.frames import scaled
 from fxprecond.forms.motion.shape import Shape
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr, entries, tensor
 
 _MOST_KINKS = 50
 
@@ -69,13 +68,11 @@ class Positions:
             is_picked &= sign * lengths * (1 + sign * 1e-9) >= (sign * lengths).max(1)[:, None]
         kinds = np.sort(np.log(lengths[~is_picked.any(axis=1)]), axis=1)
         if equal_rows(shape.domain.comm, kinds, 1e-8, _MOST_KINKS) is None:
-            warnings.warn(
+            warn(
                 f"{type(size).__name__} passes from one edge to another as the mesh moves, at a "
                 "different point for each cell. It takes hundreds of terms to interpolate, or "
                 "fails to. Use a size that changes smoothly, such as CellVolume(mesh) ** (1 / dim) "
-                "or 2 * Circumradius(mesh).",
-                AccuracyWarning,
-                stacklevel=2,
+                "or 2 * Circumradius(mesh)."
             )
 
     def _in_each_cell(self, linear: Callable[[Array], Array]) -> Expr:

@@ -8,10 +8,11 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
 from fxprecond.base.errors import Error
 from fxprecond.forms.motion import piola
-from fxprecond.forms.motion.frames import Frame, entries, scaled, tensor, whole
+from fxprecond.forms.motion.frames import Frame, scaled, whole
 from fxprecond.forms.motion.positions import Positions
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr, entries, rebuilt, tensor
 
+_FIELD = classes.FormArgument
 _ONE_EDGE = (classes.CellDiameter, classes.MinCellEdgeLength, classes.MaxCellEdgeLength)
 _SIZES = (*_ONE_EDGE, classes.Circumradius, classes.MinFacetEdgeLength, classes.MaxFacetEdgeLength)
 
@@ -61,7 +62,7 @@ class PullBack:
                 return self(operands[0], expr.side())(expr.side())
             case classes.FormArgument():
                 return self._field(expr, frame)
-            case classes.Grad() if frame.is_constant and _is_of_field(expr):
+            case classes.Grad() if frame.is_constant and isinstance(_innermost(expr), _FIELD):
                 return self._field(expr, frame)
             case classes.Grad():
                 return tensor(frame.covariant.along(entries(ufl.grad(self(operands[0], side))), -1))
@@ -75,9 +76,7 @@ class PullBack:
                 return self._geometry(expr, side)
             case classes.ReferenceGrad() | classes.ReferenceValue():
                 raise _unsupported(type(expr).__name__)
-        pulled = [self(operand, side) for operand in operands]
-        is_same = all(new is old for new, old in zip(pulled, operands, strict=True))
-        return expr if is_same else expr._ufl_expr_reconstruct_(*pulled)
+        return rebuilt(expr, [self(operand, side) for operand in operands])
 
     def _field(self, expr: Expr, frame: Frame) -> Expr:
         """A function, or any of its derivatives in a frame that is constant."""
@@ -136,10 +135,6 @@ def _innermost(expr: Expr) -> Expr:
     while isinstance(expr, classes.Grad):
         expr = expr.ufl_operands[0]
     return expr
-
-
-def _is_of_field(expr: Expr) -> bool:
-    return isinstance(_innermost(expr), classes.FormArgument)
 
 
 def _unsupported(what: str) -> Error:

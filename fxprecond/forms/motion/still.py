@@ -4,7 +4,7 @@ import ufl
 from dolfinx import fem
 
 from fxprecond.forms.motion.shape import Shape
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr
 
 
 class Still:

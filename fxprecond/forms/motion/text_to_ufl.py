@@ -7,7 +7,7 @@ import ufl
 
 from fxprecond.base.expressions import OPERATIONS, Coefficients
 from fxprecond.forms.splitting.parameter_constants import Symbols
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr
 
 
 def _indicator(comparison: Callable[..., Expr]) -> Callable[..., Expr]:

@@ -10,7 +10,7 @@ from ufl import classes
 from fxprecond.base.errors import Error
 from fxprecond.forms.splitting.coefficient_text import clipped
 from fxprecond.forms.splitting.imaginary import lowered
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr
 
 
 class Unknown(NamedTuple):

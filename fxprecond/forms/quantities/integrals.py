@@ -1,6 +1,6 @@
 """An output that is a form, as forms that DOLFINx can assemble: one for each kind of part."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from fxprecond.forms.interpolation.quadrature import integral_groups
 from fxprecond.forms.quantities.degrees import Degrees, Unknown, swapped
 from fxprecond.forms.quantities.functional import Role
 from fxprecond.forms.splitting.imaginary import with_unit
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr
 
 
 def parted(
@@ -25,7 +25,12 @@ def parted(
     """The parts of a form or of its blocks. ``is_complex`` tells whether the solution can be."""
     pieces: list[tuple[tuple[Unknown, ...], ufl.Integral]] = []
     is_strict = False
-    for place, form in _forms(given, name):
+    for place, form in arguments.listed(given, 2):
+        if not isinstance(form, ufl.Form):
+            raise Error(
+                f"{name} must be a form such as u * dx, an assembled vector, or fx.At(x) for the "
+                f"value at a point. {arguments.not_a_form(form)}"
+            )
         degrees = Degrees(name, partial(arguments.block_of, place=place, spaces=spaces, name=name))
         for integral in form.integrals():
             parts = degrees(integral.integrand())
@@ -79,21 +84,6 @@ def _conjugated(pair: tuple[Unknown, ...], name: str, is_complex: bool) -> int:
             "product as inner(p, q), and a square as abs(p)**2."
         )
     return int(second.is_test)
-
-
-def _forms(
-    given: Any, name: str, place: tuple[int, ...] = ()
-) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
-    if isinstance(given, list | tuple) and len(place) < 2:
-        for index, item in enumerate(given):
-            yield from _forms(item, name, (*place, index))
-    elif isinstance(given, ufl.Form):
-        yield place, given
-    elif not arguments.is_zero(given) and not (place and given is None):
-        raise Error(
-            f"{name} must be a form such as u * dx, an assembled vector, or fx.At(x) for the "
-            f"value at a point. {arguments.not_a_form(given)}"
-        )
 
 
 def _with_fixed_rule(integral: ufl.Integral, name: str) -> ufl.Integral:

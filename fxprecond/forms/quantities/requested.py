@@ -16,7 +16,7 @@ from fxprecond.forms.quantities.integrals import parted
 from fxprecond.forms.quantities.sensors import At, Probe
 from fxprecond.forms.splitting.compiler import Compiler
 from fxprecond.forms.splitting.expansion import Expansion
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr
 from fxprecond.forms.unknowns.dofs import Dofs
 
 

@@ -10,10 +10,8 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.compute_form_data import preprocess_form
 
-from fxprecond.algebra import blocks
-from fxprecond.algebra.collective import check_same, collective
+from fxprecond.algebra.collective import check_same
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.forms import arguments
@@ -21,9 +19,10 @@ from fxprecond.forms.interpolation.sampling import Region
 from fxprecond.forms.quantities.degrees import Degrees
 from fxprecond.forms.quantities.functional import Role
 from fxprecond.forms.quantities.locating import Sites, locate
-from fxprecond.forms.splitting.compiler import Compiler, Family, Selector
+from fxprecond.forms.splitting.compiler import Compiler, Family
 from fxprecond.forms.splitting.imaginary import expression_with_unit
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.splitting.splitter import Key
+from fxprecond.forms.symbolic import Expr
 
 #: An Expression is evaluated at all of its points in each cell, so the work grows as this squared.
 _SITES_AT_ONCE = 500
@@ -101,40 +100,23 @@ class Probe:
         sites = locate(self._mesh, self.points, self._name)
         found: dict[Role, list[Family]] = {}
         for block, part in self.parts.items():
-            family = self._family(block, part, sites, compiler)
-            kind = Role.CONSTANT if block is None else Role.LINEAR
-            found.setdefault(kind, []).extend([family] if family else [])
+            role = Role.CONSTANT if block is None else Role.LINEAR
+            found.setdefault(role, []).extend(self._family(block, part, sites, compiler))
         return found
 
     def _family(
         self, block: int | None, expr: Expr, sites: Sites, compiler: Compiler
-    ) -> Family | None:
-        comm, dofs = compiler.dofs.comm, compiler.dofs
-        expr = compiler.motion.expression(expr)
-        with collective(comm):
-            expr = preprocess_form(expr, blocks.IS_COMPLEX)
-            split = [compiler.splitter(expr, component) for component in np.ndindex(self._shape)]
-        selector = Selector(ufl.domain.as_domain(self._mesh), split)
-        if not selector.keys:
-            return None
+    ) -> list[Family]:
+        dofs, split = compiler.dofs, compiler.split(compiler.motion.expression(expr), self._name)
         present = np.flatnonzero([bool(terms) for terms in split])
-        weighted = [selector.weighted(split[index]) for index in present]
-        # An Expression must hold something of the mesh.
-        weighted += [ufl.SpatialCoordinate(self._mesh)[0]] * (block is None)
         batches = site_regions(self._mesh, sites)
-        options = compiler.options
-        options["form_compiler_options"] |= _EXACT_TABLES
-        with collective(comm):
-            vector = ufl.as_vector(weighted)
-            compiled = [fem.Expression(vector, b.points, comm, **options) for b in batches]
 
-        def evaluate(weights: Array) -> Array:
-            selector.weights.value = weights
+        def evaluate(*compiled: fem.Expression) -> Array:
             pieces = [
                 each.eval(self._mesh, batch.entities)[batch.keep][:, : len(present)]
                 for each, batch in zip(compiled, batches, strict=True)
             ]
-            values = np.concatenate(comm.allgather(np.concatenate(pieces)))
+            values = np.concatenate(dofs.comm.allgather(np.concatenate(pieces)))
             return (values.T * sites.weights).T.ravel()
 
         columns = sites.points[:, None] * len(split) + present
@@ -150,7 +132,10 @@ class Probe:
             places = (rows[mine] - dofs.start, columns[mine])
             return scipy.sparse.csc_array((entries[mine], places), (dofs.owned, len(self.suffixes)))
 
-        return Family(dict.fromkeys(selector.keys, batches), evaluate, embed)
+        # An Expression must hold something of the mesh.
+        filler = [{Key(): ufl.SpatialCoordinate(self._mesh)[0]}] * (block is None)
+        terms = [*filter(None, split), *filler]
+        return compiler.pointwise(terms, batches, evaluate, embed, **_EXACT_TABLES)
 
 
 def site_regions(domain: Any, sites: Sites) -> list[Region]:

@@ -12,7 +12,8 @@ from fxprecond.algebra import blocks
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import FUNCTIONS, MAX_LENGTH
 from fxprecond.forms.splitting.parameter_constants import Symbol
-from fxprecond.forms.splitting.scalar_tree import Expr, Scalars
+from fxprecond.forms.splitting.scalar_tree import Scalars
+from fxprecond.forms.symbolic import Expr
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 _RENAMED = {"ln": "log", "min_value": "min", "max_value": "max", "conditional": "where"}

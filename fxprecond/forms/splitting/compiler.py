@@ -16,7 +16,6 @@ import scipy.sparse
 import ufl
 from dolfinx import fem, la, mesh
 from petsc4py import PETSc
-from ufl.algorithms.compute_form_data import preprocess_form
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import collective
@@ -25,14 +24,8 @@ from fxprecond.forms.arguments import Blocks
 from fxprecond.forms.interpolation.quadrature import integral_groups
 from fxprecond.forms.interpolation.sampling import Region, quadrature_region
 from fxprecond.forms.motion.still import Still
-from fxprecond.forms.splitting.scalar_tree import Expr
-from fxprecond.forms.splitting.splitter import (
-    MAX_TERMS,
-    Key,
-    Splitter,
-    Terms,
-    too_many_terms,
-)
+from fxprecond.forms.splitting.splitter import MAX_TERMS, Key, Splitter, Terms, too_many_terms
+from fxprecond.forms.symbolic import Expr, expanded, summed
 from fxprecond.forms.unknowns.dofs import Dofs
 
 #: With this many cells, it pays to assemble a term on its own subdomains alone.
@@ -54,7 +47,7 @@ class Family:
     embed: Callable[[Array], Any]
 
 
-class Selector:
+class _Selector:
     """The weights of some terms."""
 
     def __init__(self, domain: ufl.Mesh, terms: Iterable[Terms]) -> None:
@@ -67,9 +60,7 @@ class Selector:
             math.prod(key.factors, start=self.weights[self.keys[key]]) * field
             for key, field in terms.items()
         ]
-        while len(summands) > 1:  # in pairs: UFL recurses as deep as a sum is nested
-            summands = [sum(summands[at : at + 2]) for at in range(0, len(summands), 2)]
-        return summands[0] if summands else ufl.as_ufl(0)
+        return summed(summands)
 
 
 class Compiler:
@@ -98,6 +89,39 @@ class Compiler:
         )
         return [family for family in made if family is not None]
 
+    def split(self, expr: Expr, name: str = "An expression") -> list[Terms]:
+        """The terms of each component."""
+        with collective(self.dofs.comm):
+            lowered = expanded(expr, name)
+            return [self.splitter(lowered, component) for component in np.ndindex(expr.ufl_shape)]
+
+    def expression(self, expr: Expr, points: Array, **tables: float) -> fem.Expression:
+        options = self.options
+        options["form_compiler_options"] |= tables
+        with collective(self.dofs.comm):
+            return fem.Expression(expr, points, self.dofs.comm, **options)
+
+    def pointwise(
+        self,
+        split: list[Terms],
+        regions: list[Region],
+        entries: Callable[..., Array],
+        embed: Callable[[Array], Any] = np.asarray,
+        **tables: float,
+    ) -> list[Family]:
+        """The family, if any, of a vector. ``entries`` gets it compiled for each region."""
+        selector = _Selector(ufl.domain.as_domain(regions[0].domain), split)
+        if not selector.keys:
+            return []
+        vector = ufl.as_vector([selector.weighted(terms) for terms in split])
+        compiled = [self.expression(vector, region.points, **tables) for region in regions]
+
+        def evaluate(weights: Array) -> Array:
+            selector.weights.value = weights
+            return entries(*compiled)
+
+        return [Family(dict.fromkeys(selector.keys, regions), evaluate, embed)]
+
     def multiples(self, vectors: Iterable[tuple[Expr, Array]]) -> list[Family]:
         """The families of vectors on the owned dofs, each with a scalar of Constants."""
 
@@ -107,9 +131,7 @@ class Compiler:
             regions: dict[Key, list[Region]] = {key: [] for key in terms}
             return Family(regions, lambda weights: (weights @ numbers) * vector, np.asarray)
 
-        with collective(self.dofs.comm):
-            split = [(self.splitter(preprocess_form(x, blocks.IS_COMPLEX)), b) for x, b in vectors]
-        return [family(terms, vector) for terms, vector in split if terms]
+        return [family(terms, vector) for x, vector in vectors for terms in self.split(x) if terms]
 
     def matrix(self, found: Blocks) -> scipy.sparse.csr_array:
         """The owned rows of a bilinear form, at the present values of all its Constants."""
@@ -126,7 +148,7 @@ class Compiler:
     ) -> Family | None:
         with collective(self.dofs.comm):
             split = [(each, self.splitter(each.integrand())) for each in integrals]
-            selector = Selector(integrals[0].ufl_domain(), (terms for _, terms in split))
+            selector = _Selector(integrals[0].ufl_domain(), (terms for _, terms in split))
             if len(selector.keys) > MAX_TERMS:
                 raise too_many_terms(name)
         if not selector.keys:

@@ -18,8 +18,8 @@ from fxprecond.forms.splitting.coefficient_text import Monomial
 from fxprecond.forms.splitting.compiler import Compiler, Family
 from fxprecond.forms.splitting.imaginary import UNIT
 from fxprecond.forms.splitting.parameter_constants import Symbol
-from fxprecond.forms.splitting.scalar_tree import Expr
 from fxprecond.forms.splitting.splitter import MAX_TERMS, Key, too_many_terms
+from fxprecond.forms.symbolic import Expr
 
 #: For each coefficient, the owned rows of a matrix or vector.
 type Affine = dict[Monomial, Any]

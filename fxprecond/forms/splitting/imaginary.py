@@ -13,7 +13,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from fxprecond.algebra import blocks
 from fxprecond.forms.splitting.parameter_constants import Symbol
-from fxprecond.forms.splitting.scalar_tree import Expr
+from fxprecond.forms.symbolic import Expr, rebuilt
 from fxprecond.problem.affine_problem import require_complex
 
 UNIT = "1j"
@@ -57,12 +57,10 @@ def _rewriter(domain: ufl.Mesh, name: str) -> Callable[[Expr], Expr]:
             parts = [fem.Constant(domain, x.copy()) for x in (node.value.real, node.value.imag)]
             return parts[0] + sign * unit * parts[1]
         sign = -sign if isinstance(node, classes.Conj) else sign
-        operands = [rewrite(operand, sign) for operand in node.ufl_operands]
-        if all(new is old for new, old in zip(operands, node.ufl_operands, strict=True)):
-            return node
-        if isinstance(node, classes.Real | classes.Imag | classes.Condition):
+        result = rebuilt(node, [rewrite(operand, sign) for operand in node.ufl_operands])
+        if result is not node and isinstance(node, classes.Real | classes.Imag | classes.Condition):
             require_complex(f"The operand of a real part or a comparison in {name}")
-        return node._ufl_expr_reconstruct_(*operands)
+        return result
 
     return lambda expr: rewrite(lowered(expr), 1)
 

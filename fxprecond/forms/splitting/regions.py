@@ -14,8 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
-
-type _Expr = Any
+from fxprecond.forms.symbolic import Expr, rebuilt, summed, tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +80,8 @@ class Materials:
                     raise Error(
                         f"fx.Regions names the tag {tag}, which no cell has. They have {known}."
                     )
-            inside = [
-                ufl.as_tensor(x.tolist()) if x.ndim else ufl.as_ufl(x[()]) for x in entries.values()
-            ]
-            self._values.append([*inside, self._outside(function, self._table[:, column] < 0)])
+            outside = self._outside(function, self._table[:, column] < 0)
+            self._values.append([*map(tensor, entries.values()), outside])
         self._numbers = np.zeros(len(self._table), int)
         for number, each in enumerate(self._classes):
             self._numbers[(self._table == each).all(axis=1)] = number
@@ -127,16 +124,12 @@ class Materials:
         alike = np.arange(len(self._classes)).repeat(2).reshape(-1, 2)
         return self._distinct(np.vstack([pairs, pairs[:, ::-1], alike]))
 
-    def expanded(self, expr: _Expr) -> _Expr:
+    def expanded(self, expr: Expr) -> Expr:
         """A sum over the classes, for an expression that has no derivative left to expand."""
         sides = sorted(self._sides(expr), key=str)
         if not sides:
             return expr
-        choices = (
-            self._pairs
-            if len(sides) == 2
-            else [(n,) * len(sides) for n in range(len(self._classes))]
-        )
+        choices = self._pairs if len(sides) == 2 else [(n,) for n in range(len(self._classes))]
         summands = []
         for numbers in choices:
             summand = self._replaced(expr, dict(zip(sides, numbers, strict=True)))
@@ -144,29 +137,24 @@ class Materials:
                 gap = abs((self._label(side) if side else self._label) - number)
                 summand = ufl.conditional(ufl.real(gap) < 0.5, summand, 0 * expr)
             summands.append(summand)
-        while len(summands) > 1:  # in pairs: UFL recurses as deep as a sum is nested
-            summands = [sum(summands[at : at + 2]) for at in range(0, len(summands), 2)]
-        return summands[0]
+        return summed(summands)
 
-    def _sides(self, expr: _Expr) -> set[str | None]:
+    def _sides(self, expr: Expr) -> set[str | None]:
         """The sides of a facet on which the Functions are used, or None if there are no sides."""
 
-        def holds(part: _Expr) -> bool:
+        def holds(part: Expr) -> bool:
             return any(f in self._functions for f in ufl.algorithms.extract_coefficients(part))
 
         restricted = (x for x in unique_pre_traversal(expr) if isinstance(x, classes.Restricted))
         return {x.side() for x in restricted if holds(x)} or ({None} if holds(expr) else set())
 
-    def _replaced(self, expr: _Expr, numbers: Mapping[str | None, int]) -> _Expr:
+    def _replaced(self, expr: Expr, numbers: Mapping[str | None, int]) -> Expr:
         @cache
-        def replace(node: _Expr, side: str | None) -> _Expr:
+        def replace(node: Expr, side: str | None) -> Expr:
             if isinstance(node, fem.Function) and node in self._functions:
                 column = self._functions.index(node)
                 return self._values[column][self._classes[numbers[side]][column]]
             side = node.side() if isinstance(node, classes.Restricted) else side
-            operands = [replace(operand, side) for operand in node.ufl_operands]
-            if all(new is old for new, old in zip(operands, node.ufl_operands, strict=True)):
-                return node
-            return node._ufl_expr_reconstruct_(*operands)
+            return rebuilt(node, [replace(operand, side) for operand in node.ufl_operands])
 
         return replace(expr, None)

@@ -2,7 +2,6 @@
 
 import enum
 from collections.abc import Mapping
-from typing import Any
 
 import ufl
 from ufl import classes
@@ -10,8 +9,8 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from fxprecond.base.arrays import Array
 from fxprecond.forms.splitting.parameter_constants import Symbol
+from fxprecond.forms.symbolic import Expr
 
-type Expr = Any  # a UFL expression; UFL attaches its operators where type checkers cannot see them
 type _Indices = Mapping[int, int]
 
 

@@ -20,7 +20,8 @@ from fxprecond.forms.splitting.coefficient_text import (
 from fxprecond.forms.splitting.imaginary import holds_unit
 from fxprecond.forms.splitting.parameter_constants import Symbols
 from fxprecond.forms.splitting.regions import Materials
-from fxprecond.forms.splitting.scalar_tree import Expr, Holds, Scalars
+from fxprecond.forms.splitting.scalar_tree import Holds, Scalars
+from fxprecond.forms.symbolic import Expr
 from fxprecond.problem.affine_problem import require_complex
 
 MAX_TERMS = 1000

@@ -1,6 +1,6 @@
 """Dirichlet conditions: which degrees of freedom they fix, and their values' affine terms."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import compress
@@ -9,16 +9,13 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms.compute_form_data import preprocess_form
 
 from fxprecond.algebra import blocks
-from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.forms.interpolation.sampling import Region
-from fxprecond.forms.splitting.compiler import Compiler, Family, Selector
-from fxprecond.forms.splitting.scalar_tree import Expr
-from fxprecond.forms.splitting.splitter import Key, Terms
+from fxprecond.forms.splitting.compiler import Compiler, Family
+from fxprecond.forms.symbolic import Expr
 from fxprecond.forms.unknowns.dofs import Dofs
 from fxprecond.forms.unknowns.periodic import Periodic
 
@@ -128,78 +125,38 @@ class Boundary:
 
     def families(self, compiler: Compiler) -> list[Family]:
         """The boundary values g(ξ), as a sum of families. Collective."""
-        return [self._family(condition, compiler) for condition in self._conditions]
+        return [family for each in self._conditions for family in self._families(each, compiler)]
 
-    def _family(self, condition: _Condition, compiler: Compiler) -> Family:
-        def embed(values: Array) -> Array:
-            whole = np.zeros(self._dofs.owned, blocks.SCALAR)
-            whole[self._dofs.slices[condition.block]][condition.rows] = values
+    def _families(self, condition: _Condition, compiler: Compiler) -> list[Family]:
+        def present() -> Array:
+            whole, rows = np.zeros(self._dofs.owned, blocks.SCALAR), condition.rows
+            whole[self._dofs.slices[condition.block]][rows] = condition.local_values()[rows]
             return whole
+
+        def interpolated(compiled: fem.Expression) -> Array:
+            with _restored(function.x.array):
+                function.interpolate(compiled, np.arange(len(V.dofmap.list), dtype=np.int32))
+                return present()
+
+        def component(place: tuple[int, ...]) -> tuple[Expr, Array]:
+            with _restored(constant.value):
+                constant.value[...], constant.value[place] = 0, 1
+                return constant[place] if place else constant, present()
 
         for function, expr in self._expressions.items():
             if _cpp(condition.bc.g) is function._cpp_object:
-                return Family(*_from_expression(condition, function, expr, compiler), embed)
+                V = function.function_space
+                split = compiler.split(compiler.motion.boundary_value(expr, V), "boundary_values")
+                return compiler.pointwise(split, [_region(condition, function)], interpolated)
         for constant in compiler.splitter.symbols.entries:
             if _cpp(condition.bc.g) is constant._cpp_object:
-                return Family(*_from_constant(condition, constant, compiler), embed)
-        frozen = condition.local_values()[condition.rows]
-        return Family({Key(): []}, lambda weights: weights[0] * frozen, embed)
+                return compiler.multiples(map(component, np.ndindex(constant.ufl_shape)))
+        return compiler.multiples([(ufl.as_ufl(1), present())])
 
 
 def _cpp(item: Any) -> Any:
     """A condition gives C++ objects in DOLFINx 0.11, and their Python wrappers after it."""
     return getattr(item, "_cpp_object", item)
-
-
-type _Parts = tuple[dict[Key, list[Region]], Callable[[Array], Array]]
-
-
-def _from_constant(condition: _Condition, constant: fem.Constant, compiler: Compiler) -> _Parts:
-    split = _components(constant, compiler)
-    keys = list(dict.fromkeys(key for terms in split for key in terms))
-    table = np.array([[complex(terms.get(key, 0)) for key in keys] for terms in split])
-    table = table if blocks.IS_COMPLEX else table.real
-
-    def evaluate(weights: Array) -> Array:
-        with _restored(constant.value):
-            constant.value = (table @ weights).reshape(constant.ufl_shape)
-            return condition.local_values()[condition.rows]
-
-    return {key: [] for key in keys}, evaluate
-
-
-def _from_expression(
-    condition: _Condition, function: fem.Function, expr: Expr, compiler: Compiler
-) -> _Parts:
-    V = function.function_space
-    expr = compiler.motion.boundary_value(expr, V)
-    with collective(V.mesh.comm):
-        split = _components(preprocess_form(expr, blocks.IS_COMPLEX), compiler)
-    selector = Selector(V.ufl_domain(), split)
-    if not selector.keys:
-        return {Key(): []}, lambda weights: np.zeros(len(condition.rows), blocks.SCALAR)
-    entries = np.empty(len(split), object)
-    for place, terms in enumerate(split):
-        entries[place] = selector.weighted(terms)
-    weighted = (
-        ufl.as_tensor(entries.reshape(expr.ufl_shape).tolist()) if expr.ufl_shape else entries[0]
-    )
-    with collective(V.mesh.comm):
-        points = V.element.interpolation_points
-        compiled = fem.Expression(weighted, points, V.mesh.comm, **compiler.options)
-    region = _region(condition, function)
-
-    def evaluate(weights: Array) -> Array:
-        selector.weights.value = weights
-        with _restored(function.x.array):
-            function.interpolate(compiled, np.arange(len(V.dofmap.list), dtype=np.int32))
-            return condition.local_values()[condition.rows]
-
-    return {key: [region] for key in selector.keys}, evaluate
-
-
-def _components(expr: Expr, compiler: Compiler) -> list[Terms]:
-    return [compiler.splitter(expr, component) for component in np.ndindex(expr.ufl_shape)]
 
 
 def _region(condition: _Condition, function: fem.Function) -> Region:

@@ -1,6 +1,5 @@
 """Solutions as DOLFINx Functions."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from dolfinx import fem
 from fxprecond.algebra.affine import AffineVector
 from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import AccuracyWarning, Error
+from fxprecond.base.errors import Error, warn
 from fxprecond.forms.motion.shape import Shape
 from fxprecond.forms.unknowns.border import Border
 from fxprecond.forms.unknowns.constraints import Constraints
@@ -53,11 +52,9 @@ class FormSpace:
     def expand(self, free: Array, value: Array) -> fem.Function | list[fem.Function]:
         parameters = self.boundary.coefficients.parameters
         if self.is_interpolated and parameters.outside(value[None])[0]:
-            warnings.warn(
+            warn(
                 f"The point {parameters.describe(value)} is outside the ranges, for which alone "
-                "the non-affine coefficients were interpolated. Widen the ranges.",
-                AccuracyWarning,
-                stacklevel=4,
+                "the non-affine coefficients were interpolated. Widen the ranges."
             )
         whole = self.constraints.prolong(free[:, None]) + self.boundary.at(value[None])
         functions = []

@@ -7,12 +7,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fxprecond.algebra import blocks
 from fxprecond.forms.arguments import Blocks
-from fxprecond.forms.splitting.scalar_tree import Expr, Holds, Scalars
+from fxprecond.forms.splitting.scalar_tree import Holds, Scalars
+from fxprecond.forms.symbolic import Expr, entries, expanded, tensor
 
 
 def natural_product(spaces: Sequence[fem.FunctionSpace], operator: Blocks) -> Blocks:
@@ -49,14 +48,7 @@ def fields_of(
 def _part(argument: ufl.Argument, field: fem.FunctionSpace, components: range) -> Expr:
     if not argument.ufl_element().is_mixed:
         return argument
-    entries = np.empty(len(components), object)
-    for place, component in enumerate(components):
-        entries[place] = argument[component]
-    return (
-        ufl.as_tensor(entries.reshape(field.value_shape).tolist())
-        if field.value_shape
-        else entries[0]
-    )
+    return tensor(entries(argument)[components].reshape(field.value_shape))
 
 
 def _derivatives(function: Expr, field: fem.FunctionSpace) -> list[Expr]:
@@ -72,7 +64,7 @@ def _differentiated(operator: Blocks, index: int) -> set[int]:
     scalars = Scalars({}, Holds.ARGUMENT)
     found = set()
     for place, form in operator.items():
-        for integral in preprocess_form(form, blocks.IS_COMPLEX).integrals():
+        for integral in expanded(form).integrals():
             for node in unique_pre_traversal(scalars(integral.integrand())):
                 argument = _under_derivative(node)
                 if argument is not None and place[argument.number()] == index:

@@ -37,7 +37,6 @@ def export(
         typer.Argument(
             metavar="[PROBLEM]",
             help="For solutions: a Python file, a TOML file, or a shipped problem.",
-            show_default=False,
         ),
     ] = None,
     points: options.Points = None,

@@ -12,7 +12,7 @@ from fxprecond.front.console import as_json
 
 File = Annotated[
     Path,
-    typer.Argument(metavar="FILE", help="A model, or a file of matrices.", show_default=False),
+    typer.Argument(metavar="FILE", help="A model, or a file of matrices."),
 ]
 
 

@@ -15,22 +15,16 @@ from fxprecond.front.assignments import parse_assignments
 from fxprecond.front.point_table import Table, read_points
 from fxprecond.front.signal_table import Signals, read_signals
 
-Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.", show_default=False)]
+Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")]
 Problem = Annotated[
     str,
     typer.Argument(
-        metavar="PROBLEM",
-        help="A Python file, a TOML file, or a shipped problem: opus, rotating.",
-        show_default=False,
+        metavar="PROBLEM", help="A Python file, a TOML file, or a shipped problem: opus, rotating."
     ),
 ]
 Points = Annotated[
     Path | None,
-    typer.Argument(
-        metavar="[POINTS]",
-        help="A CSV or TSV file with a column for each parameter.",
-        show_default=False,
-    ),
+    typer.Argument(metavar="[POINTS]", help="A CSV or TSV file with a column for each parameter."),
 ]
 At = Annotated[
     list[str] | None,

@@ -25,7 +25,6 @@ def simulate(
         typer.Argument(
             metavar="SIGNALS",
             help="A CSV or TSV file with the column 'time' and a column for each input.",
-            show_default=False,
         ),
     ],
     points: options.Points = None,
