@@ -1,6 +1,10 @@
 """One suite for serial runs, for runs inside mpirun, and for both scalar types."""
 
+import functools
+import gc
+import importlib.metadata
 import os
+import runpy
 import shutil
 import sys
 import tempfile
@@ -14,6 +18,8 @@ os.environ["MPLBACKEND"] = "agg"
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 # Forms compile without optimisation, and a worker waits longer for one that another compiles.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "support")
+# For each form, setuptools would read the entry points of all installed packages a dozen times.
+importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
 
 from mpi4py import MPI  # noqa: E402
 
@@ -52,6 +58,7 @@ def pytest_collection_modifyitems(config, items):
 
     config.hook.pytest_deselected(items=[item for item in items if not suits(item)])
     items[:] = filter(suits, items)
+    gc.freeze()  # the libraries' objects would slow every collection of garbage
 
 
 def pytest_runtest_logreport(report):
@@ -86,6 +93,21 @@ def shared_path():
 def run(tmp_path):
     """``run("python", script, ranks=2)``: see ``support.processes.run``. It works in tmp_path."""
     return lambda *command, cwd=tmp_path, **options: processes.run(*command, cwd=cwd, **options)
+
+
+@pytest.fixture
+def script(tmp_path, monkeypatch, capfd):
+    """``script(path, "--size", 2)`` runs it in this process, in tmp_path, and gives its output."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(path, *arguments):
+        monkeypatch.setattr(sys, "argv", [str(each) for each in (path, *arguments)])
+        runpy.run_path(str(path), run_name="__main__")
+        return capfd.readouterr().out
+
+    yield call
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

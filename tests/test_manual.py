@@ -4,15 +4,18 @@ import re
 
 import pytest
 
-from support.manual import PAGES, PAPER_PAGES, name_of, run_page, script_of
+from support.manual import PAGES, PAPER_PAGES, name_of, script_of, written
 from support.processes import ROOT
 
 WITH_CODE = [page for page in PAGES if script_of(page).strip() and page not in PAPER_PAGES]
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=name_of)
-def test_the_code_runs(page, run, tmp_path):
-    run_page(page, run, tmp_path)
+def test_the_code_runs(page, run, script, tmp_path):
+    if page.name == "README.md":  # one of them in a process that has imported nothing
+        run("python", written(page, tmp_path))
+    else:
+        script(written(page, tmp_path))
 
 
 def test_the_readme_has_a_script():

@@ -88,6 +88,8 @@ class Problem(Handle[FullProblem]):
 
 def problem_in(problem: object) -> FullProblem:
     """Refuse anything but a problem."""
+    if isinstance(problem, AffineProblem):  # as the ``problem`` of the paper's snapshots is
+        return problem
     if not isinstance(problem, Problem):
         raise Error(
             "Expected a problem from fx.from_forms or fx.from_matrices; got "

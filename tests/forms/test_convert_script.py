@@ -1,13 +1,12 @@
-"""The demo that converts a DOLFINx script."""
+"""The demo that converts a DOLFINx script, on two ranks."""
 
 import pytest
 
 from support.processes import ROOT
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_the_converted_script_agrees_with_the_original(run, ranks):
-    printed = run("python", ROOT / "demos" / "convert_script.py", ranks=ranks).stdout
+def test_the_converted_script_agrees_with_the_original(run):
+    printed = run("python", ROOT / "demos" / "convert_script.py", ranks=2).stdout
     lines = dict(line.split(": ", 1) for line in printed.splitlines())
     full = float(lines["root temperature, full"])
     assert full == pytest.approx(1.7755, rel=0.01)  # the one-dimensional fin with a cooled tip

@@ -95,7 +95,6 @@ def test_a_coefficient_that_is_undefined_in_the_ranges_is_named():
         diffusion(20, lambda k, x: ufl.ln(k + x), -0.5, 3).problem()
 
 
-@pytest.mark.parallel
 def test_supg_with_coth_on_a_graded_mesh():
     domain = mesh.create_unit_square(WORLD, 6, 6)
     domain.geometry.x[:] **= 1.5

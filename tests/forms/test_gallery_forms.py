@@ -4,18 +4,16 @@ import pytest
 
 from support.gallery import CASES
 
-pytestmark = pytest.mark.parallel
-
 
 @pytest.mark.parametrize(
     "name",
     [
         "thermal_block",
         "elasticity",
-        "oseen",
-        "transport",
+        pytest.param("oseen", marks=pytest.mark.parallel),
+        pytest.param("transport", marks=pytest.mark.parallel),
         "helmholtz",
-        pytest.param("complex_helmholtz", marks=pytest.mark.complex),
+        pytest.param("complex_helmholtz", marks=[pytest.mark.complex, pytest.mark.parallel]),
     ],
 )
 def test_full_solves_agree_with_linear_problem(name):

@@ -11,7 +11,6 @@ from fxprecond.problems import opus, rotating
 from support.cases import Case, owned, random_points
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(("module", "size", "terms"), [(rotating, 8, 3), (opus, 2, 6)])
 def test_the_affine_sum_equals_direct_assembly(monkeypatch, module, size, terms):
     cases, from_forms = [], fx.from_forms

@@ -56,7 +56,6 @@ def test_h_curl_in_3d():
     check(case, lambda w: (inner(w, w) + inner(curl(w), curl(w))) * dx)
 
 
-@pytest.mark.parallel
 def test_h_div_mixed_with_dg():
     domain = mesh.create_unit_square(WORLD, 4, 4)
     W = fem.functionspace(domain, basix.ufl.mixed_element([element("RT", 2), element("DG", 1)]))

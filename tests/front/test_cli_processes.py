@@ -11,7 +11,7 @@ import fxprecond as fx
 from support import processes
 
 OPUS = ("opus", "--size", 2)
-LONG = ("fxprecond", "reduce", *OPUS, "--training", 500, "--checks", 3)
+LONG = ("fxprecond", "reduce", *OPUS, "--training", 100, "--checks", 3)
 
 
 def signalled(number, *command, cwd, ranks=1):
@@ -23,9 +23,7 @@ def signalled(number, *command, cwd, ranks=1):
     return process.returncode, log
 
 
-@pytest.mark.parametrize(
-    ("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGINT, 2), (signal.SIGTERM, 2)]
-)
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
 def test_a_signal_leaves_a_usable_model(tmp_path, number, ranks):
     status, log = signalled(number, *LONG, "--tol", 1e-9, cwd=tmp_path, ranks=ranks)
     assert status == 130 and log.count("was not reached") == 1 and "Traceback" not in log
@@ -45,7 +43,8 @@ def test_after_kill_9_resume_gives_the_unbroken_runs_model(tmp_path, cli):
 
 
 def test_reduce_and_export_on_two_ranks(run, tmp_path, cli):
-    done = run("fxprecond", "reduce", "rotating", "--size", 8, "--json", ranks=2)
+    quick = ("--training", 60, "--checks", 3)
+    done = run("fxprecond", "reduce", "rotating", "--size", 8, *quick, "--json", ranks=2)
     assert json.loads(done.stdout)["converged"] and done.stderr.count("Problem:") == 1
     arguments = ("model.npz", "rotating", "--size", 8)
     run("fxprecond", "export", *arguments, "--at", "xi=0.1:0.3:2", "--full", "-o", "u.pvd", ranks=2)

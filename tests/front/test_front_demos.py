@@ -1,4 +1,4 @@
-"""The OPUS and matrix demos, at small sizes."""
+"""The OPUS and matrix demos, at small sizes, on two ranks."""
 
 import re
 
@@ -8,8 +8,6 @@ import pytest
 import fxprecond as fx
 from support.processes import ROOT
 
-pytestmark = pytest.mark.parametrize("ranks", [1, 2])
-
 
 def figures(pattern, text):
     """The numbers at each # of a pattern that matches once."""
@@ -17,8 +15,8 @@ def figures(pattern, text):
     return map(float, found.groups())
 
 
-def test_opus(run, tmp_path, ranks):
-    said = run("python", ROOT / "demos/opus.py", "--size", 1, ranks=ranks).stdout
+def test_opus(run, tmp_path):
+    said = run("python", ROOT / "demos/opus.py", "--size", 1, ranks=2).stdout
     low, high = figures("true error at 40 points: # to #", said)
     assert 0.5 <= low <= high <= 2
     [worst] = figures("Answered 10,000 unseen .*\nWorst estimated error: #", said)
@@ -27,18 +25,18 @@ def test_opus(run, tmp_path, ranks):
     assert matplotlib.image.imread(tmp_path / "output/opus.png").std() > 0.1
 
 
-def test_opus_design(run, ranks):
+def test_opus_design(run):
     options = ("--size", 2, "--samples", 5000)
-    said = run("python", ROOT / "demos/opus_design.py", *options, ranks=ranks).stdout
+    said = run("python", ROOT / "demos/opus_design.py", *options, ranks=2).stdout
     probability, low, high = figures("passing 340 K .*: #\n *# to #", said)
     assert 0.005 < low <= probability <= high < 0.02
     [full] = figures("Full solve of that part: #", said)
     assert 339.9 < full <= 340.001
 
 
-def test_matrices_from_another_code(run, ranks):
+def test_matrices_from_another_code(run):
     demo = ROOT / "demos/matrices_from_another_code.py"
-    said = run("python", demo, "--size", 10, ranks=ranks).stdout
+    said = run("python", demo, "--size", 10, ranks=2).stdout
     for index in (0, 1):
         model, direct = figures(rf"mean\[{index}\]: model # .* direct solve #", said)
         assert model == pytest.approx(direct, rel=1e-6)

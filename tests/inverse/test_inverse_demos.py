@@ -1,17 +1,15 @@
-"""The preconditioner's demo."""
+"""The preconditioner's demo, on two ranks."""
 
 import re
 
 import numpy as np
-import pytest
 
 from support.processes import ROOT
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_the_preconditioner_in_a_ksp(run, ranks):
+def test_the_preconditioner_in_a_ksp(run):
     script = ROOT / "demos" / "preconditioner_in_ksp.py"
-    printed = run("python", script, "--cells", 5, ranks=ranks).stdout
+    printed = run("python", script, "--cells", 5, ranks=2).stdout
     table = np.loadtxt(re.findall(r"^ +0\.\d+ .*", printed, re.MULTILINE))
     assert table.shape == (3, 6)
     assert table[:, 2].max() <= 15

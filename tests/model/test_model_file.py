@@ -173,12 +173,19 @@ def places(tree, path=()):
             yield from places(tree[key], (*path, key))
 
 
+def places_in(source):
+    with np.load(source) as file:
+        return list(places(json.loads(file["header"].tobytes())))[1:]
+
+
 @pytest.mark.filterwarnings("ignore::fxprecond.AccuracyWarning")
 @pytest.mark.parametrize("version", [1, 2])
 def test_any_header_entry_may_be_wrong(tmp_path, version):
     source = VERSION_1.with_name(f"model-version-{version}.npz")
-    with np.load(source) as file:
-        entries = list(places(json.loads(file["header"].tobytes())))[1:]
+    entries = places_in(source)
+    if version == 1:  # one reader serves both, so it is enough to try what differs
+        later = places_in(VERSION_2)
+        entries = [place for place in entries if len(place) == 1 or place not in later]
     outcomes = []
     for *parents, key in entries:
         for wrong in (None, -1, "x", [], {"a": 1}, 1e400):

@@ -2,9 +2,9 @@
 
 import pytest
 
-from support.manual import PAPER_PAGES, name_of, run_page
+from support.manual import PAPER_PAGES, name_of, written
 
 
 @pytest.mark.parametrize("page", PAPER_PAGES, ids=name_of)
-def test_the_code_runs(page, run, tmp_path):
-    run_page(page, run, tmp_path)
+def test_the_code_runs(page, script, tmp_path):
+    script(written(page, tmp_path))

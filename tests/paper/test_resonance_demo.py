@@ -1,17 +1,12 @@
-"""The demo that sets our estimate beside the classical one."""
+"""The demo that sets our estimate beside the classical one, on two ranks."""
 
 import re
-
-import pytest
 
 from support.processes import ROOT
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_the_resonance_demo(run, ranks):
-    printed = run(
-        "python", ROOT / "demos" / "resonance_sweep.py", "--cells", 10, ranks=ranks
-    ).stdout
+def test_the_resonance_demo(run):
+    printed = run("python", ROOT / "demos" / "resonance_sweep.py", "--cells", 6, ranks=2).stdout
     ours, _, classical = (
         [float(x) for x in pair] for pair in re.findall(r"(\S+) to (\S+)$", printed, re.M)
     )

@@ -53,7 +53,7 @@ def test_names():
     [("opus", "e r kappa_ic D", "component_rise outlet_rise"), ("rotating", "xi", "at_source")],
 )
 def test_the_shipped_problems(name, parameters, outputs):
-    problem = public(f"problems.{name}.offline")(2 if name == "opus" else 4)
+    problem = public(f"problems.{name}.build")(2 if name == "opus" else 4)
     point = {each.name: each.high for each in problem.parameters}
     assert list(point) == parameters.split()
     assert set(outputs.split()) <= set(problem.evaluate(problem.solve(point), point))

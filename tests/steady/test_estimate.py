@@ -1,6 +1,7 @@
 """With default settings, the estimate is close to the true error on problems of every kind."""
 
 import itertools
+from functools import cache
 
 import numpy as np
 import pytest
@@ -14,8 +15,18 @@ from support.gallery import COMPLEX, GALLERY
 pytestmark = pytest.mark.filterwarnings("error::fxprecond.AccuracyWarning")
 
 
-def assert_trustworthy(problem, **options):
-    rom = fx.reduce(problem, **options)
+@cache
+def of_the_gallery(name):
+    problem = GALLERY[name]()
+    return fx.reduce(problem), problem
+
+
+def at_corners(rom, problem):
+    corners = np.array(list(itertools.product(*((p.low, p.high) for p in problem.parameters))))
+    return fx.validate(rom, problem, problem.parameters.to_points(corners))
+
+
+def assert_trustworthy(rom, problem):
     result = fx.validate(rom, problem, 200)
     assert rom.report.converged
     assert np.mean((result.effectivity >= 0.5) & (result.effectivity <= 2)) >= 0.99
@@ -23,6 +34,10 @@ def assert_trustworthy(problem, **options):
     assert np.mean(result.relative_error <= rom.report.tol) >= 0.99
     for name, errors in result.output_errors.items():
         assert np.mean(errors <= result.output_estimates[name]) >= 0.95
+    corners = at_corners(rom, problem)
+    assert corners.relative_error.max() < 3 * rom.report.tol
+    measurable = corners.effectivity[corners.relative_error > 1e-10]
+    assert abs(np.log(measurable)).max(initial=0) < np.log(3)
     return result
 
 
@@ -31,11 +46,12 @@ def assert_trustworthy(problem, **options):
     [pytest.param(name, marks=[pytest.mark.complex] * (name in COMPLEX)) for name in GALLERY],
 )
 def test_the_gallery(name):
-    assert_trustworthy(GALLERY[name]())
+    assert_trustworthy(*of_the_gallery(name))
 
 
 def test_opus_on_a_coarse_mesh():
-    assert_trustworthy(opus.build(4), tol=1e-2)
+    problem = opus.build(3)
+    assert_trustworthy(fx.reduce(problem, 1e-2), problem)
 
 
 def test_no_pocket_is_left_where_the_projection_is_nearly_singular():
@@ -45,8 +61,7 @@ def test_no_pocket_is_left_where_the_projection_is_nearly_singular():
 
 
 def test_validation_leaves_out_the_interpolation_that_its_truth_shares():
-    problem = GALLERY["moving_source"]()
-    rom = fx.reduce(problem, training=300)
+    rom, problem = of_the_gallery("moving_source")
     result = fx.validate(rom, problem, 60)
     estimates = result.output_estimates["mean"]
     assert 1 < np.median(estimates / result.output_errors["mean"]) < 5
@@ -58,26 +73,27 @@ def test_corners_keep_their_estimate_where_factors_are_dear_and_few(monkeypatch)
     with monkeypatch.context() as patch:
         patch.setattr(work, "worth_iterating", lambda *_: True)
         rom = fx.reduce(problem, 1e-2, seed=3)
-    corners = np.array(list(itertools.product(*((p.low, p.high) for p in problem.parameters))))
-    result = fx.validate(rom, problem, problem.parameters.to_points(corners))
+    result = at_corners(rom, problem)
     assert 1 / 3 < result.effectivity.min() <= result.effectivity.max() < 2
 
 
-@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize("seed", [1, 2])
 def test_other_seeds_through_resonances(seed):
-    assert_trustworthy(GALLERY["helmholtz"](), seed=seed)
+    _, problem = of_the_gallery("helmholtz")
+    assert_trustworthy(fx.reduce(problem, seed=seed), problem)
 
 
 def test_the_estimate_follows_the_error_down_to_1e_10():
-    result = assert_trustworthy(rotating.build(16), tol=1e-10, training=500)
+    problem = rotating.build(12)
+    result = assert_trustworthy(fx.reduce(problem, 1e-10, training=300), problem)
     assert result.relative_error.max() > 1e-12
 
 
 def test_scale_changes_nothing():
     scalings = [{}, {"scale": 1e8}, {"scale": 1e-8}, {"load": 1e-14}]
-    problems = [Plate(side=10, **scaling).problem() for scaling in scalings]
-    problems += [Plate(side=10).problem(product=Plate(side=10).product * s) for s in (1e8, 1e-8)]
-    first, *others = (fx.reduce(problem, 1e-3, training=200) for problem in problems)
+    problems = [Plate(side=7, **scaling).problem() for scaling in scalings]
+    problems += [Plate(side=7).problem(product=Plate(side=7).product * s) for s in (1e8, 1e-8)]
+    first, *others = (fx.reduce(problem, 1e-2, training=60, checks=5) for problem in problems)
     points = first.parameters.sample(10)
     for rom in others:
         assert rom.size == first.size

@@ -1,7 +1,6 @@
 """Offsets, corners, singular ends and penalties, against SciPy's solver and closed forms."""
 
 import copy
-import itertools
 import os
 import signal
 
@@ -15,10 +14,8 @@ from dolfinx import fem, mesh
 
 import fxprecond as fx
 from fxprecond.greedy.loop import Greedy
-from fxprecond.problems import opus
 from support.cases import Case, arguments, constant
 from support.finite_differences import Plate, each, whole
-from support.gallery import COMPLEX, GALLERY
 
 pytestmark = pytest.mark.filterwarnings("error::fxprecond.AccuracyWarning")
 CELLS = 60
@@ -71,16 +68,6 @@ def test_an_offset_that_is_not_constant_is_found_too():
     sizes = [np.linalg.norm(whole(plain.solve(p))) for p in each(plain.parameters.sample(20))]
     errors = fx.validate(fx.reduce(sloped, training=300), sloped, 50).error
     assert errors.max() < 5e-4 * max(sizes)
-
-
-@pytest.mark.parametrize("name", [*(name for name in GALLERY if name not in COMPLEX), "opus"])
-def test_every_corner_is_near_the_tolerance(name):
-    problem, tol = (opus.build(3), 1e-2) if name == "opus" else (GALLERY[name](), 1e-4)
-    corners = np.array(list(itertools.product(*((p.low, p.high) for p in problem.parameters))))
-    rom = fx.reduce(problem, tol, training=300)
-    result = fx.validate(rom, problem, problem.parameters.to_points(corners))
-    assert result.relative_error.max() < 3 * tol
-    assert abs(np.log(result.effectivity[result.relative_error > 1e-10])).max(initial=0) < np.log(3)
 
 
 def test_the_low_end_of_a_linear_range_is_trained():

@@ -75,7 +75,6 @@ def test_nested_solutions_match_two_dense_solves(by_cholesky, shift):
     assert nested.changes(rows) == pytest.approx(rows[..., 6:] - rows[..., :6] @ leading[..., 1:])
 
 
-@pytest.mark.parallel
 def test_a_tolerance_on_an_output_alone_needs_fewer_vectors():
     problem = PLATE.problem()
     field = fx.reduce(problem, training=200)

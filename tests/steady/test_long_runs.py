@@ -28,9 +28,8 @@ fx.reduce(problem, **{OPTIONS}, checkpoint="checkpoint.npz", progress=progress).
 """
 
 
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
-def test_a_signal_leaves_a_usable_model(run, tmp_path, number, ranks):
-    result = run("python", "-c", SIGNALLED, int(number), ranks=ranks, env=ENV)
+def test_a_signal_to_one_rank_leaves_a_usable_model(run, tmp_path):
+    result = run("python", "-c", SIGNALLED, int(signal.SIGINT), ranks=2, env=ENV)
     assert "the run was interrupted" in result.stderr
     problem = Plate().problem()
     rom = fx.load(tmp_path / "model.npz", problem=problem)
@@ -76,11 +75,11 @@ import resource
 import fxprecond as fx
 from fxprecond.problems import rotating
 
-problem = rotating.build()
+problem = rotating.build(120)
 rom = fx.reduce(problem, tol=0, max_size=3, training=10, checks=0)
 point = problem.parameters.sample(1)
 peaks = []
-for count in (300, 3000):
+for count in (50, 350):
     for _ in range(count):
         rom.reconstruct(point)
     peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)

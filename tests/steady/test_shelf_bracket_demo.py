@@ -9,8 +9,8 @@ import fxprecond as fx
 from support.processes import ROOT
 
 
-def test_the_bracket_from_forms_to_paraview(run, tmp_path):
-    said = run("python", ROOT / "demos/shelf_bracket.py", "--size", 1).stdout
+def test_the_bracket_from_forms_to_paraview(script, tmp_path):
+    said = script(ROOT / "demos/shelf_bracket.py", "--size", 1)
     model, full = map(float, re.search(r"model (\S+), full solve (\S+)", said).groups())
     assert model == pytest.approx(full, rel=1e-3)
     assert 0.1 < full < 1

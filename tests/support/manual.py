@@ -20,10 +20,9 @@ def name_of(page):
     return page.name
 
 
-def run_page(page, run, folder):
-    script = folder / f"{page.stem}-page.py"
-    script.write_text(script_of(page))
-    run("python", script)
+def written(page, folder):
+    (path := folder / f"{page.stem}-page.py").write_text(script_of(page))
+    return path
 
 
 PAPER_PAGES = [page for page in PAGES if "fx.paper" in script_of(page)]
