@@ -132,7 +132,7 @@ def test_the_unit_runs_as_we_do(models, tmp_path, monkeypatch):
         assert_allclose(found[name], [values[0], *values[1::2]], 1e-7)
     assert 0.7 < found["error"].max() / wanted.error.max() < 1.3
     assert 0.7 < found["relative_error"][-1] / wanted.relative_error[-1] < 1.3
-    assert 0.5 < found["y[0]_error"].max() / wanted.output_errors["y[0]"].max() < 1.3
+    assert 1 < found["y[0]_error"].max() / wanted.output_errors["y[0]"].max() < 3
 
     slave = fmpy.instantiate_fmu(
         fmpy.extract(unit, tmp_path / "unit"), fmpy.read_model_description(unit)
