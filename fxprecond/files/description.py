@@ -4,7 +4,7 @@ import math
 import re
 import tomllib
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -126,7 +126,8 @@ def _named(given: Any, key: str) -> dict[str, Any]:
 
 
 def _description(document: dict[str, Any], folder: Path) -> dict[str, Any]:
-    in_time, nulls = ("time_derivatives", "inputs", "initial"), ("nullspace", "near_nullspace")
+    in_time = ("time_derivatives", "inputs", "initial", "feedthrough")
+    nulls = ("nullspace", "near_nullspace")
     optional = ("rhs", "outputs", "product", "title", *nulls, *in_time)
     table = _table(document, "The file", ("operator",), ("parameters", *optional))
     is_transient = bool(table.keys() & in_time)
@@ -153,6 +154,15 @@ def _description(document: dict[str, Any], folder: Path) -> dict[str, Any]:
         named = _named(table.get(key, {}), key)
         return {name: terms(given, f"[{key}.{name}]", *keys) for name, given in named.items()}
 
+    def gain(given: Any, subject: str) -> Any:
+        if type(given) in (int, float):
+            return given
+        # It has not the operator's size, so a text can only be a table.
+        return [
+            replace(term, source=term.source and replace(term.source, layout="table"))
+            for term in terms(given, subject, ("coefficient", "variable", "scalars"))
+        ]
+
     if not _named(table.get("time_derivatives", {}), "time_derivatives").keys() <= {"1", "2"}:
         raise Error("The keys of [time_derivatives] are orders: 1 for u', and 2 for u''.")
     matrix_keys, start = ("coefficient", *_MATRIX_KEYS), table.get("initial")
@@ -168,6 +178,11 @@ def _description(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     }
     if derivatives := by_name("time_derivatives", matrix_keys):
         found["time_derivatives"] = {int(order): some for order, some in derivatives.items()}
+    for y, row in _named(table.get("feedthrough", {}), "feedthrough").items():
+        found.setdefault("feedthrough", {})[y] = {
+            w: gain(given, f"[feedthrough.{y}.{w}]")
+            for w, given in _named(row, f"feedthrough.{y}").items()
+        }
     if "product" in table:
         found["product"] = _term(table["product"], "[product]", folder, _MATRIX_KEYS)
     return found

@@ -216,6 +216,25 @@ def test_a_problem_in_time(tmp_path):
     np.testing.assert_allclose(run.outputs["y"][-1], B @ exact, rtol=1e-3)
 
 
+def test_feedthrough_from_a_number_a_table_and_a_variable(tmp_path):
+    ports, D = np.column_stack([B, B[::-1]]), np.array([[1, 2], [3, 4]])
+    scipy.io.savemat(tmp_path / "s.mat", {"K": K, "b": B, "B": ports, "C": ports.T, "D": D})
+    np.savetxt(tmp_path / "D.txt", D, "%d")
+    (tmp_path / "p.toml").write_text("""
+        parameters.k = { low = 1, high = 2 }
+        operator = { file = "s.mat", variable = "K" }
+        time_derivatives.1 = { identity = true }
+        inputs = { w = { file = "s.mat", variable = "B" }, v = { file = "s.mat", variable = "b" } }
+        outputs = { y = { file = "s.mat", variable = "C" }, z = { file = "s.mat", variable = "b" } }
+        feedthrough.y.w = ["D.txt", { file = "s.mat", variable = "D", coefficient = "k" }]
+        feedthrough.z.v = 0.5
+    """)
+    signals = {"w[0]": 1, "w[1]": 10, "v": 4}
+    run = fx.from_toml(tmp_path / "p.toml").simulate({"k": 2}, [0, 1], signals)
+    at_rest = {name: series[0] for name, series in run.outputs.items()}
+    assert at_rest == pytest.approx({"y[0]": 63, "y[1]": 129, "z": 2})
+
+
 def test_a_problem_in_time_needs_no_parameter_and_may_start_from_a_number(tmp_path):
     scipy.io.savemat(tmp_path / "s.mat", {"K": sp.csc_array(K), "b": B})
     (tmp_path / "p.toml").write_text("""
