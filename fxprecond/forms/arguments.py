@@ -25,7 +25,7 @@ type Blocks = dict[tuple[int, ...], ufl.Form]
 _MENDS = {
     1: "a linear form, with a TestFunction and no TrialFunction, such as inner(f, v) * dx",
     2: "a bilinear form, with a TrialFunction and a TestFunction, such as inner(u, v) * dx "
-    "(a residual in a Function is a nonlinear problem, which is not supported)",
+    "(a residual in a Function is a nonlinear problem, for fx.from_residual)",
 }
 
 
@@ -156,8 +156,8 @@ def _check_linear(form: ufl.Form, name: str) -> None:
             cause = cause if len(cause) <= 120 else "its terms do not all hold the same ones"
             raise Error(
                 f"{name} is not linear in each of its test and trial functions (v_0 and v_1), at "
-                f"{clipped(str(culprit))}: {cause}. Nonlinear problems are not "
-                "supported; if the form holds both sides of the equation, part them with "
+                f"{clipped(str(culprit))}: {cause}. For a nonlinear problem, use "
+                "fx.from_residual; if the form holds both sides of the equation, part them with "
                 "ufl.system."
             ) from None
 
