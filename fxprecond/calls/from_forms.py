@@ -26,7 +26,10 @@ def from_forms(
     nullspace: Any = None,
     near_nullspace: Any = None,
     time_derivatives: Mapping[int, Bilinear] | None = None,
-    inputs: Mapping[fem.Constant, str | Sequence[Any]] | None = None,
+    previous: Mapping[fem.Function | fem.Constant, Any] | None = None,
+    step: float | fem.Constant | None = None,
+    time: fem.Constant | None = None,
+    inputs: Mapping[fem.Constant, str | Parameter | Sequence[Any]] | None = None,
     initial: Any = None,
     interpolation_tol: float = 1e-6,
     petsc_options: Options | None = None,
@@ -63,6 +66,9 @@ def from_forms(
             motions, if the unknown is a vector with a component for each axis.
         time_derivatives: For a problem in time, the forms of u' and u'': ``{1: m}`` for
             ``m(u', v) + a(u, v) = L(v)``, or ``{1: c, 2: m}``.
+        previous: In place of those, for a script's own time loop: as for ``from_residual``, like
+            ``step``, ``time``, and then ``inputs`` and ``initial``. The one Function in its values
+            that is no key, or the trial function, stands for the new solution.
         inputs: A name for each Constant, of ``L`` or of the boundary values, that varies in time.
         initial: The start: a number, a Function, a function of x or a UFL expression;
             ``{0: u0, 1: v0}`` with a velocity; or ``"steady"``, for the steady state of the first
@@ -76,6 +82,11 @@ def from_forms(
         entity_maps: As for ``fem.form``, where the forms involve several meshes.
     """
     options = dict(locals())  # so far, the arguments
+    loop = [options.pop(name) for name in ("previous", "step", "time")]
+    if any(given is not None for given in loop):
+        from fxprecond.calls.time_loops import linear_loop_problem
+
+        return linear_loop_problem(*loop, **options)
     in_time = [options.pop(name) for name in ("time_derivatives", "inputs", "initial")]
     if any(given is not None for given in in_time):
         from fxprecond.transient.forms.forms_in_time import forms_in_time

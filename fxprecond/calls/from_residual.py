@@ -29,6 +29,11 @@ def from_residual(
     displacement: ufl.classes.Expr | None = None,
     nullspace: Any = None,
     near_nullspace: Any = None,
+    previous: Mapping[fem.Function | fem.Constant, Any] | None = None,
+    step: float | fem.Constant | None = None,
+    time: fem.Constant | None = None,
+    inputs: Mapping[fem.Constant, Parameter | Sequence[Any]] | None = None,
+    initial: Any = None,
     interpolation_tol: float = 1e-6,
     petsc_options: Options | None = None,
     form_compiler_options: Mapping[str, Any] | None = None,
@@ -47,6 +52,14 @@ def from_residual(
             guess, which chooses the branch if there are several solutions.
         bcs: As for ``from_forms``, like all that is not described here.
         outputs: For each name a scalar form in u, or an ``fx.At`` of any expression in u.
+        previous: For a script's time loop, which solves F once in each step: what each Function
+            of an earlier state takes after a step, all at once, as in ``{u_old: u}``. A value is
+            linear in u and the keys. A Constant may take that of an input or of the time.
+        step: The length of that loop's steps: a number, or its Constant.
+        time: The Constant that holds the end of each step. Runs are trained from the time 0.
+        inputs: For each Constant that follows a signal, an ``fx.Parameter``: its name and range.
+        initial: The start, in place of what the Functions hold: a number, a Function, a function
+            of x, or a UFL expression with any parameters; or one of these for each key.
         interpolation_tol: The relative error allowed in boundary values and in a displacement that
             are not affine. F itself is never interpolated.
         petsc_options: A solver in place of MUMPS, for the solve that measures the sizes of several
@@ -66,6 +79,11 @@ def from_residual(
         "form_compiler_options": form_compiler_options,
         "jit_options": jit_options,
     }
+    if any(given is not None for given in (previous, step, time, inputs, initial)):
+        from fxprecond.calls.time_loops import LoopArguments, loop_problem
+
+        loop = LoopArguments(previous, step, time, inputs, initial)
+        return loop_problem(F, u, bcs, loop, petsc_options, outputs=outputs, **data, **options)
     script = Script(F, u, bcs, outputs=outputs, **data)
     if linear := linear_arguments(script, outputs):
         more: dict[str, Any] = {

@@ -20,6 +20,7 @@ KINDS = {
         "nonlinear.offline.nonlinear_kind",
     ),
     "steady": ("steady.model.steady_model:SteadyModel", "steady.offline.steady_kind"),
+    "stepping": ("stepping.model.loop_model:LoopModel", "stepping.offline.loop_kind"),
     "transient": ("transient.model.transient_model:TransientModel", "transient.offline.time_kind"),
     "eigen": ("eigen.model.eigen_model:EigenModel", "eigen.offline.eigen_kind"),
 }

@@ -57,11 +57,15 @@ class FormSpace:
                 "the non-affine coefficients were interpolated. Widen the ranges."
             )
         whole = self.constraints.prolong(free[:, None]) + self.boundary.at(value[None])
+        return self.functions(whole[:, 0], value)
+
+    def functions(self, whole: Array, value: Array) -> fem.Function | list[fem.Function]:
+        """The solution with these values on the owned dofs."""
         functions = []
         for index, (V, rows) in enumerate(zip(self.dofs.spaces, self.dofs.slices, strict=True)):
             name = f"u{index}" if self.is_blocked else "u"
             function = fem.Function(V, name=name, dtype=whole.dtype)
-            function.x.array[: rows.stop - rows.start] = whole[rows, 0]
+            function.x.array[: rows.stop - rows.start] = whole[rows]
             function.x.scatter_forward()
             if self.shape is not None:  # for pictures and exports
                 function.moved = partial(self.shape.moved, value.copy())  # type: ignore[attr-defined]

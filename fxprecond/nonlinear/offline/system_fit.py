@@ -86,7 +86,7 @@ class SystemFit:
         return NonlinearSystem(
             lift=self._lift,
             residual=form,
-            outputs=_nothing(form),
+            outputs=no_rows(form),
             output_names=(),
             start=self.start(known),
             gram=bases.gram,
@@ -132,7 +132,7 @@ class SystemFit:
         return Known(values[table[:, 0] > 0], table[table[:, 0] > 0, 1:])
 
 
-def _nothing(form: ReducedForm) -> ReducedForm:
+def no_rows(form: ReducedForm) -> ReducedForm:
     """A form of no rows, on the same states."""
     state = form.matrices.shape[2]
     empty = np.empty((0, 0)), np.empty((0, 0, state)), np.empty((0, state, 0, state))

@@ -1,0 +1,1 @@
+"""The reduced loop and its queries. It needs only NumPy."""

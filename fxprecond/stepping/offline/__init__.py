@@ -1,0 +1,1 @@
+"""How a reduced loop is built and validated."""
