@@ -17,7 +17,7 @@ from fxprecond.greedy.domain import INSETS, Ranges
 from fxprecond.greedy.estimates import Estimates, Sizes
 from fxprecond.greedy.goal import Goal
 from fxprecond.greedy.reporting import with_times
-from fxprecond.greedy.training import Training
+from fxprecond.greedy.training import Training, ranking
 from fxprecond.greedy.validation import Validation
 from fxprecond.model.contents import Contents
 from fxprecond.model.stacks import relative, squares
@@ -31,10 +31,11 @@ from fxprecond.nonlinear.problem.branch import Branch
 from fxprecond.nonlinear.problem.full_newton import FullNewton
 from fxprecond.nonlinear.problem.residual_problem import ResidualProblem
 
-#: The points of the spline that Newton starts from. More would save few iterations.
-_CENTRES = 160
+#: Rules are fitted, and Newton's start is drawn, through the snapshots and this many fixed points,
+#: and as many of the hardest ones. Without those, rules fail in a steep corner, as in `reaction`.
+_CENTRES, _HARDEST = 96, 40
 #: The remainder is only sketched, so it may be at most this share of the tolerance.
-_REMAINDER = 1 / 3
+_REMAINDER = 0.7
 #: An output's unknown error, in units of its typical size, until a check measures it.
 _SPREAD = 2.5
 
@@ -63,6 +64,7 @@ class NonlinearBuilder:
         self._limits = np.array([goal.output_tol.get(name, np.inf) for name in problem.outputs])
         corners = self.domain.corners(INSETS[0])[: 2 ** min(len(problem.parameters), 5)]
         self._centres = np.vstack([corners] * goal.random + [goal.training])[:_CENTRES]
+        self._hardest = self._centres[:0]
         if earlier is None:
             self._begin(projection)
         else:
@@ -122,10 +124,14 @@ class NonlinearBuilder:
             exact, Known(last.values, subspace.padded(last.coefficients) @ self._rotation)
         )
         system = fit.system(self._bases, known, self.sizes, self._tol or 1e-9)
-        self._known = _joined(exact, fit.solved(system, self._centres))
+        self._known = _joined(exact, fit.solved(system, self._points))
         self._whole = self._system = replace(system, start=fit.start(self._known))
         self._scales = Scales(self._bases.gram, self._bases.levels, fit.states(self._known))
         self._checked: tuple[Array, Array] | None = None
+
+    @property
+    def _points(self) -> Array:
+        return np.vstack([self._centres, self._hardest])
 
     @property
     def snapshots(self) -> Array:
@@ -173,6 +179,8 @@ class NonlinearBuilder:
             table = share_out(self._problem.comm, partial(self._table, system), given)
         first = len(fields(Estimates)) - 1
         found = Estimates(*table[:, :first].T, table[:, first:])  # type: ignore[call-arg]
+        if len(values) >= self.domain.sample:
+            self._hardest = values[ranking(found.need)[:_HARDEST]]
         return replace(found, limited=found.limited > 0)
 
     def _table(self, system: NonlinearSystem, given: Array) -> Array:
@@ -231,7 +239,8 @@ class NonlinearBuilder:
         return errors
 
     def _take(self, values: Array, solutions: Array, allowed: Array | None = None) -> None:
-        last = Known(self._known.values, self._known.coefficients @ self._rotation.T)
+        last = self._fit.solved(self._whole, self._points)
+        last = Known(last.values, last.coefficients @ self._rotation.T)
         self._solved = np.vstack([self._solved, values])
         self._subspace.add(solutions, self._truths.noise(values, solutions, allowed))
         self._rebuild(last)
@@ -242,6 +251,7 @@ class NonlinearBuilder:
     def finish(self, training: Training, sizes: Sizes, estimates: Estimates) -> Sizes | None:
         """Fit rules to these sizes alone, and keep them if they do as well as the whole's."""
         self._system = self._whole
+        self._known = _joined(self._known, self._fit.solved(self._whole, self._hardest))
         if self._whole.residual.rules:
             self._system = self._fit.system(
                 *self._narrowed(sum(sizes)), sizes, DIGITS * self._tol or 1e-9

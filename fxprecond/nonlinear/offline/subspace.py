@@ -11,9 +11,9 @@ from fxprecond.base.arrays import Array
 from fxprecond.nonlinear.problem.full_newton import FullNewton
 from fxprecond.problem.basis import orthonormalize
 
-#: Each probe costs a rule about as many points as a vector does. Six give the remainder, which is
-#: the small part of an estimate, to about 30%.
-PROBES = 6
+#: Each probe costs a rule about as many points as a vector does. Four give the remainder, which is
+#: the small part of an estimate, to about 35%.
+PROBES = 4
 
 
 def probes(newton: FullNewton, seed: int) -> Array:

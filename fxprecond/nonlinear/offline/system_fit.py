@@ -21,10 +21,10 @@ from fxprecond.nonlinear.problem.residual_problem import ResidualProblem
 
 #: A rule may move a solution by this share of the answer's error there, which is taken to be at
 #: least this share of the worst.
-_SHARE, _LEAST = 0.2, 0.1
+_SHARE, _LEAST = 0.3, 0.1
 #: A rule that is fitted to solutions alone gets the Jacobian wrong beside them. So the samples are
-#: shaken by this many times the rule's error, which is then a few percent of the Jacobian.
-SHAKE = 30
+#: shaken by this many times the rule's error, which is then a tenth of the Jacobian at most.
+SHAKE = 10
 #: A solution under this share of the typical one is held to the errors of one of that size.
 _SMALL = 1e-3
 #: An error under this share of the typical solution is round-off.
@@ -73,7 +73,7 @@ class SystemFit:
         tails = np.maximum(tails, _LEAST * max(tails.max(), level))
         goals = _SHARE / self.care * np.minimum(tails, 0.01) * scales
         # Few samples are each shaken in several ways.
-        some = np.resize(np.arange(len(z)), np.clip(len(z), 32, max(96, 4 * vectors)))
+        some = np.resize(np.arange(len(z)), max(len(z), 32))
         states = shaken(z[some], vectors, SHAKE * goals[some], self._seed)
         return Samples(known.values[some], states[:, None]), goals[some]
 
