@@ -222,7 +222,8 @@ def summary(rom: "fx.ReducedModel", validation: "fx.Validation", *, solution: An
     if hasattr(validation, "times"):
         panels += [partial(error_in_time, validation)]
     else:
-        panels += [partial(weights, rom), *(partial(output, rom, n) for n in rom.output_names[:1])]
+        panels += [partial(weights, rom)] * (rom.kind == "steady")
+        panels += [partial(output, rom, name) for name in rom.output_names[:1]]
     mesh = _mesh_of(solution)
     if mesh is not None and mesh.topology.dim == mesh.geometry.dim == 2:
         several = isinstance(solution, list) or solution.ufl_element().is_mixed

@@ -71,5 +71,7 @@ def test_nafems_t2_has_its_published_temperature():
     bcs, outputs = [fem.dirichletbc(hot, s.ends[0], s.V)], {"end": fx.At(0.1)}
     rom = fx.reduce(fx.from_residual(F, s.u, bcs, parameters=parameters, outputs=outputs), **QUICK)
     assert rom.report.converged and rom.size <= 2
-    assert rom.solve({"emissivity": 0.98, "hot": 1000}).outputs["end"] == pytest.approx(927, abs=0.05)
+    assert rom.solve({"emissivity": 0.98, "hot": 1000}).outputs["end"] == pytest.approx(
+        927, abs=0.05
+    )
     assert not s.u.x.array.any() and hot.value == 1000

@@ -148,7 +148,10 @@ def test_the_command_line_and_the_plots_take_it(plate, cli, tmp_path):
     (tmp_path / "plate.py").write_text(script)
     at = "wall=321,emissivity=0.7,k=1.5"
     assert "quadrature point(s)" in cli("info", "plate.npz").out
-    assert f"{plate.rom.solve(POINT).outputs['loss']:.5g}"[:5] in cli("solve", "plate.npz", "--at", at).out
+    assert (
+        f"{plate.rom.solve(POINT).outputs['loss']:.5g}"[:5]
+        in cli("solve", "plate.npz", "--at", at).out
+    )
     cli("export", "plate.npz", "plate.py", "--at", at, "--full", "-o", "plate.pvd")
     assert "reduced" in next(tmp_path.rglob("*.vtu")).read_text()
     validation = fx.validate(plate.rom, plate.problem, 4)

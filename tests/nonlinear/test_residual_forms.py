@@ -51,7 +51,9 @@ def test_a_periodic_problem_on_a_moved_mesh():
     def script(length):
         s = rod(20, length=length)
         s.F = ((1 + s.u**2) * s.u.dx(0) * s.v.dx(0) + (s.u**3 + s.u - 4 * s.x) * s.v) * ufl.dx
-        s.periodic = fx.Periodic(lambda x: np.isclose(x[0], length), lambda x: x - [[length], [0], [0]])
+        s.periodic = fx.Periodic(
+            lambda x: np.isclose(x[0], length), lambda x: x - [[length], [0], [0]]
+        )
         return s
 
     s, long = script(1.0), script(2.5)

@@ -61,7 +61,7 @@ def space(name):
         domain = mesh.create_unit_square(comm, 2, 2)
         parts = [element("Lagrange", "triangle", 2, shape=(2,)), element("DG", "triangle", 1)]
         return fem.functionspace(domain, basix.ufl.mixed_element(parts))
-    return fem.functionspace(mesh.create_unit_cube(comm, 1, 1, 1), ("N1curl", 2))
+    return fem.functionspace(mesh.create_unit_cube(comm, 1, 1, 1), ("N1curl", 1))
 
 
 @pytest.mark.parametrize(("name", "seed"), [("mixed", 0), ("edges", 1)])
@@ -91,6 +91,7 @@ def test_random_integrands_and_their_tangents_are_those_of_dolfinx(name, seed):
             (sided, [ufl.jump(v[2]), ufl.avg(v[1].dx(0))], ufl.dS(degree=2)),
         ]
     )
+    F += (masked + p[1] * u[1].dx(0) * u[2]) * v[1] * dx(2, degree=1)  # all of it is exact
     assert not functions
     ranges = {p: [fx.Parameter(name, -1, 1) for name in "ab"]}
     residual = Residual(Script(F, u, [], parameters=ranges, others=[old]))
@@ -98,7 +99,7 @@ def test_random_integrands_and_their_tangents_are_those_of_dolfinx(name, seed):
     basis = with_ghosts(residual.dofs, np.eye(count := residual.dofs.owned))
     own = residual.integrands
     form = exact_form(domain.comm, residual.steps, own, basis, basis, count)
-    rules = [rule for each in own for _, rule in each.pointwise.rules(basis, basis)]
+    rules = [rule for x in own if x.pointwise for _, rule in x.pointwise.rules(basis, basis)]
     equations = replace(form, rules=tuple(rules)).given(p.value[None], old.x.array[None, None])
     [ours], [jacobian] = equations.linearized(u.x.array[None])
 
