@@ -14,6 +14,9 @@ SCRIPTS = (
     "large.py",
     "trust.py",
     "in_time.py",
+    "nonlinear.py",
+    "nonlinear_published.py",
+    "nonlinear_pymor.py",
 )
 
 if __name__ == "__main__":

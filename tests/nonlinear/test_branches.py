@@ -51,7 +51,7 @@ def test_the_first_guess_chooses_the_branch():
 
 
 def test_a_check_that_lands_on_another_branch_raises_a_doubt():
-    """A strut with a small side load buckles to that side. Newton from rest stays nearly straight."""
+    """A strut buckles toward a small side load. Newton from rest stays nearly straight."""
     s = rod()
     F = (s.u.dx(0) * s.v.dx(0) - (s.c * ufl.sin(s.u) + 0.05) * s.v) * ufl.dx(degree=2)
     s.c.value = 9

@@ -134,7 +134,8 @@ def test_another_problems_model_is_refused(plate):
 def test_the_stored_file_answers_without_petsc(plate, run):
     path = Path(__file__).with_name("radiator-format-3.npz")
     code = (
-        f"import sys, fxprecond as fx; print(fx.load({str(path)!r}).solve({POINT}).outputs['loss']);"
+        f"import sys, fxprecond as fx; rom = fx.load({str(path)!r});"
+        f"print(rom.solve({POINT}).outputs['loss']);"
         "assert not {'petsc4py', 'mpi4py', 'ufl'} & set(sys.modules)"
     )
     plate.solve(POINT)

@@ -91,7 +91,7 @@ def test_random_integrands_and_their_tangents_are_those_of_dolfinx(name, seed):
             (sided, [ufl.jump(v[2]), ufl.avg(v[1].dx(0))], ufl.dS(degree=2)),
         ]
     )
-    F += (masked + p[1] * u[1].dx(0) * u[2]) * v[1] * dx(2, degree=1)  # all of it is exact
+    F += (u[2] * old[0] + p[1] * u[1].dx(0) * u[2]) * v[1] * dx(2, degree=1)  # all of it is exact
     assert not functions
     ranges = {p: [fx.Parameter(name, -1, 1) for name in "ab"]}
     residual = Residual(Script(F, u, [], parameters=ranges, others=[old]))
