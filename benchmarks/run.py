@@ -15,8 +15,6 @@ SCRIPTS = (
     "trust.py",
     "in_time.py",
     "nonlinear.py",
-    "nonlinear_published.py",
-    "nonlinear_pymor.py",
 )
 
 if __name__ == "__main__":
