@@ -94,9 +94,7 @@ def study(name, count):
     corners = rom.parameters.to_points(np.array(list(itertools.product(*ends))))
     worst = fx.validate(rom, problem, corners, solve=solve).relative_error.max()
     errors, ratios = found.relative_error / script.tol, found.effectivity
-    print(
-        f"  {np.mean(errors <= 1):.1%} of {count} points under tol; worst {errors.max():.2f} tol"
-    )
+    print(f"  {np.mean(errors <= 1):.1%} of {count} points under tol; worst {errors.max():.2f} tol")
     print(f"  the worst corner {worst / script.tol:.2f} tol")
     good = np.mean((ratios >= 0.6) & (ratios <= 1.5))
     print(f"  effectivity {ratios.min():.2f} to {ratios.max():.2f}; {good:.1%} in [0.6, 1.5]")
