@@ -18,6 +18,7 @@ from fxprecond.calls.transfer import redistributed, stream_in
 from fxprecond.model.contents import Model, with_contents
 from fxprecond.problem.affine_problem import require_complex
 from fxprecond.problem.full_problem import FullProblem
+from fxprecond.problem.vector_space import PenaltySpace
 
 
 def load_together(path: FilePath, problem: FullProblem) -> Model:
@@ -26,8 +27,18 @@ def load_together(path: FilePath, problem: FullProblem) -> Model:
         with collective(problem.comm):
             model, basis = stack.enter_context(opened(path))
         check_same(problem.comm, "model files", str(basis and (basis.shape, basis.dtype)))
+        problem = as_reduced(model, problem)
         _check_fit(model, problem, basis.dtype if basis else None)
         return with_contents(model, basis=basis and stream_in(problem, basis), link=problem)
+
+
+def as_reduced(model: Model, problem: FullProblem) -> FullProblem:
+    """The problem with the model's unknowns, which in formats 1 and 2 include penalty rows."""
+    space = problem.space
+    if not isinstance(space, PenaltySpace):
+        return problem
+    has_all_rows = model.contents.unknowns == problem.comm.allreduce(len(space.fixed))
+    return space.with_penalties() if has_all_rows else problem
 
 
 def bound(rom: object, problem: FullProblem) -> Any:

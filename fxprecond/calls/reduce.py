@@ -11,10 +11,10 @@ from fxprecond.base.errors import Error, check_choice, warn
 from fxprecond.base.parameters import Points
 from fxprecond.base.paths import FilePath, check_writable
 from fxprecond.base.threads import blas_threads
-from fxprecond.calls.binding import bound
+from fxprecond.calls.binding import as_reduced, bound
 from fxprecond.calls.kinds import kind_named, options_for
 from fxprecond.calls.problem import Problem, problem_in
-from fxprecond.calls.reduced_model import ReducedModel
+from fxprecond.calls.reduced_model import ReducedModel, model_in
 from fxprecond.calls.transfer import save_together
 from fxprecond.greedy.goal import DEFAULT_TOL, Default, checked_goal
 from fxprecond.greedy.interrupts import interrupts
@@ -81,6 +81,7 @@ def reduce(
         UserWarning: If a query is not much quicker than a full solve.
     """
     began, own = time.monotonic(), problem_in(problem)
+    own = own if start is None else as_reduced(model_in(start), own)
     kind = kind_named(own.kind)
     counts: dict[str, Any] = {"max_size": max_size, "training": training, "checks": checks}
     counts |= {name: n for name, n in kind.DEFAULTS.items() if isinstance(counts[name], Default)}

@@ -12,10 +12,10 @@ from fxprecond.algebra.solver import Options
 from fxprecond.base.errors import Error, check_number
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
-from fxprecond.calls.binding import bound
+from fxprecond.calls.binding import as_reduced, bound
 from fxprecond.calls.kinds import kind_named, options_for
 from fxprecond.calls.problem import Problem, problem_in
-from fxprecond.calls.reduced_model import ReducedModel
+from fxprecond.calls.reduced_model import ReducedModel, model_in
 from fxprecond.greedy.validation import Validation
 from fxprecond.problem.full_problem import chosen_points
 
@@ -49,7 +49,7 @@ def validate(
         ranks_per_factor: As in ``reduce``.
         petsc_options: A solver in place of MUMPS, for the full solves.
     """
-    own = problem_in(problem)
+    own = as_reduced(model_in(rom), problem_in(problem))
     model, kind = bound(rom, own), kind_named(own.kind)
     with collective(own.comm):
         tol = rom.report.tol if tol is None else check_number("tol", tol, 0, np.inf)

@@ -107,8 +107,12 @@ def matrix_problem(
         lift=no_lift(space, layout.stop - layout.start),
         levels=Levels(levels, blocks.zeros(0, levels.shape[1])),
     )
-    problem = with_real_outputs(without_penalties(problem) if eliminate else problem)
-    return with_nullspace(problem, None if null is None else null[problem.space.free])
+
+    def finish(problem: AffineProblem) -> AffineProblem:
+        problem = with_real_outputs(problem)
+        return with_nullspace(problem, None if null is None else null[problem.space.free])
+
+    return finish(without_penalties(problem, finish=finish) if eliminate else problem)
 
 
 def _real_pairs(given: Any) -> list[tuple[str, Any]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 from mpi4py import MPI
 
@@ -14,6 +15,7 @@ from fxprecond.algebra.affine import AffineMatrix, AffineVector
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
 from fxprecond.problem.affine_problem import AffineProblem, Lift
+from fxprecond.problem.full_problem import FullProblem
 from fxprecond.problem.layout import nodes_of
 from fxprecond.problem.levels import Levels, constant_duals
 from fxprecond.problem.outputs import Output, QuadraticTerm
@@ -22,7 +24,9 @@ from fxprecond.problem.vector_space import PenaltySpace
 
 
 def without_penalties(
-    problem: AffineProblem, order_of: Callable[[str], int] = lambda _: 0
+    problem: AffineProblem,
+    order_of: Callable[[str], int] = lambda _: 0,
+    finish: Callable[[AffineProblem], FullProblem] = lambda problem: problem,
 ) -> AffineProblem:
     """The problem on the unknowns that no penalty fixes: ``u = T x + g(ξ)``. Collective.
 
@@ -32,6 +36,7 @@ def without_penalties(
         problem: From ``matrix_problem``, with no null space.
         order_of: For a coefficient's text, its power of the Laplace variable or the eigenvalue.
             Terms with a power are masses, which neither fix an unknown nor give it a value.
+        finish: Makes the kind's problem of ``problem``, should a model need its penalty rows.
     """
     found = penalty_rows(problem, order_of)
     if found is None:
@@ -55,6 +60,7 @@ def without_penalties(
             diagonal=AffineVector(problem.operator.coefficients, found.penalties),
             product=product,
             outputs=problem.outputs,
+            with_penalties=cache(lambda: finish(problem)),
         ),
         lift=Lift(
             boundary.coefficients, *cut.split(boundary, blocks.multiply(product, boundary.terms))

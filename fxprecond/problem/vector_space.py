@@ -1,6 +1,6 @@
 """Solutions as PETSc vectors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from fxprecond.algebra.affine import AffineVector
 from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
-from fxprecond.problem.full_problem import Surplus
+from fxprecond.problem.full_problem import FullProblem, Surplus
 from fxprecond.problem.outputs import Output
 
 
@@ -58,6 +58,7 @@ class PenaltySpace(VectorSpace):
     diagonal: AffineVector  # the penalties
     product: PETSc.Mat
     outputs: Mapping[str, Output]
+    with_penalties: Callable[[], FullProblem]  # the problem as it was given
 
     @property
     def free(self) -> Array:

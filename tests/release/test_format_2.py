@@ -3,10 +3,12 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import fxprecond as fx
-from support import heated_slab
+from support import heated_slab, penalised_rod
+from support.finite_differences import whole
 from support.released import assert_stored, assert_stored_field
 
 FILE = Path(__file__).with_name("slab-format-2.npz")
@@ -50,3 +52,16 @@ def test_a_call_for_another_kind_is_refused(slab):
         with pytest.raises(fx.Error, match="which is steady.*time_derivatives="):
             call(POINTS, [0, 1])
     assert not hasattr(rom, "duration")
+
+
+@pytest.mark.parallel
+def test_a_model_that_kept_its_penalty_rows_opens_whole():
+    """The file is ``fx.reduce(penalised_rod.build(), 1e-2, training=50, checks=5)``."""
+    problem, point, u = penalised_rod.build(), penalised_rod.POINT, penalised_rod.solution()
+    rom = fx.load(Path(__file__).with_name("penalty-format-2.npz"), problem)
+    assert problem.size == len(u) - 1
+    assert np.linalg.norm(whole(rom.reconstruct(point)) - u) < 1e-2 * np.linalg.norm(u)
+    assert fx.validate(rom, problem, 5).relative_error.max() < 1e-2
+    finer = fx.reduce(problem, 1e-3, training=50, checks=5, start=rom)
+    assert finer.size > rom.size
+    assert np.linalg.norm(whole(finer.reconstruct(point)) - u) < 1e-3 * np.linalg.norm(u)

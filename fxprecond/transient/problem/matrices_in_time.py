@@ -74,10 +74,14 @@ def matrices_in_time(
             outputs = with_feedthrough(pencil.outputs, feedthrough, variables)
         pencil = replace(pencil, outputs=outputs)
     pencil = _with_start(pencil, variables, starts)
+
+    def finish(pencil: AffineProblem) -> TransientProblem:
+        free = {key: (texts, block[pencil.space.free]) for key, (texts, block) in starts.items()}
+        return TransientProblem.of(pencil, variables, free, None, steady=in_time.is_steady)
+
     if in_time.nullspace is None:
-        pencil = without_penalties(pencil, variables.order_of)
-    starts = {key: (texts, block[pencil.space.free]) for key, (texts, block) in starts.items()}
-    return TransientProblem.of(pencil, variables, starts, None, steady=in_time.is_steady)
+        pencil = without_penalties(pencil, variables.order_of, finish)
+    return finish(pencil)
 
 
 def _drives(name: str, terms: Terms, size: int) -> dict[str, Terms]:
