@@ -122,8 +122,7 @@ class Span:
             for sketches in self._sketches(
                 new[start : start + groups], self.problem.operator.terms
             ):
-                for sketch in sketches:
-                    self._qr.append(sketch)
+                self._qr.append(np.column_stack(sketches))
         self.values = np.array([factor.value for factor in self.pool.factors])
         target, *terms = self._qr.coordinates
         self._fit = FittedWeights.of(np.reshape(terms, (len(self), -1, len(target))), target)
