@@ -13,12 +13,13 @@ from petsc4py import PETSc
 from fxprecond.algebra import blocks
 from fxprecond.algebra.family import rows_at
 from fxprecond.algebra.nullspace import NullSpace
-from fxprecond.algebra.random_rows import Stream, random_uniform
+from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 
 #: Up to this many entries on a rank, the terms are kept a second time, for quicker assembly.
+#: Beyond, the copy would add half to the memory of an operator such as `bracket(48)`'s.
 _MOST_COPIED = 10**7
 
 
@@ -104,8 +105,7 @@ class AffineMatrix:
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether every term equals its transpose, row by row to round-off. Collective."""
-        rows = np.arange(*self.terms[0].getOwnershipRange())
-        probes = random_uniform(rows, 3, 0, Stream.START)
+        probes = blocks.random_block(self.terms[0], 3)
         for term in self.terms:
             images = blocks.multiply(term, probes)
             misses = abs(images - blocks.multiply(term, probes, adjoint=True).conj())
@@ -113,6 +113,11 @@ class AffineMatrix:
             if not self.comm.allreduce(bool(same), op=MPI.LAND):
                 return False
         return True
+
+    @property
+    def diagonals(self) -> Array:
+        """Those of the terms, as a block."""
+        return np.column_stack([blocks.diagonal(term) for term in self.terms])
 
     @property
     def pattern(self) -> scipy.sparse.csr_array:

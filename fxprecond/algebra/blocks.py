@@ -10,7 +10,11 @@ import scipy.sparse
 from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
+from fxprecond.algebra.random_rows import Stream, random_uniform
 from fxprecond.base.arrays import Array
+
+#: Maps a block to its image.
+type Action = Callable[[Array], Array]
 
 SCALAR = np.dtype(PETSc.ScalarType)
 IS_COMPLEX = SCALAR.kind == "c"
@@ -48,6 +52,13 @@ def column_norms(comm: MPI.Intracomm, block: Array) -> Array:
     return np.sqrt(column_inner(comm, block, block).real)
 
 
+def geometric_mean(comm: MPI.Intracomm, sizes: Array) -> float:
+    """Of those that are not zero, if there are any."""
+    logarithms = np.log(sizes[sizes > 0])
+    whole, count = total(comm, np.array([logarithms.sum(), len(logarithms)]))
+    return float(np.exp(whole / count)) if count else 0.0
+
+
 def zeros(rows: int, columns: int, *like: Array | DTypeLike) -> Array:
     """A block in PETSc's column-major order, of its scalars, or complex if any ``like`` is."""
     return np.zeros((rows, columns), np.result_type(SCALAR, *like), order="F")
@@ -58,7 +69,7 @@ def is_foreign(array: Array) -> bool:
     return not IS_COMPLEX and array.dtype.kind == "c"
 
 
-def by_parts(action: Callable[[Array], Array], block: Array) -> Array:
+def by_parts(action: Action, block: Array) -> Array:
     """A linear ``action`` on blocks of PETSc's scalars, extended to complex blocks."""
     if not is_foreign(block):
         return action(block)
@@ -93,24 +104,17 @@ def as_dense(comm: MPI.Intracomm | PETSc.Comm, block: Array, rows: int) -> Itera
         dense.destroy()
 
 
-def multiply(
-    matrix: PETSc.Mat, block: Array, *, adjoint: bool = False, out: Array | None = None
-) -> Array:
-    """``matrix @ block``, or ``matrixᴴ @ block``. ``out`` is some columns of a ``zeros``."""
-    if is_foreign(block) or (out is not None and is_foreign(out)):
-        product = by_parts(lambda parts: multiply(matrix, parts, adjoint=adjoint), block)
-        if out is not None:
-            out[...] = product
-        return product if out is None else out
+def multiply(matrix: PETSc.Mat, block: Array, *, adjoint: bool = False) -> Array:
+    """``matrix @ block``, or ``matrixᴴ @ block``."""
+    if is_foreign(block):
+        return by_parts(lambda parts: multiply(matrix, parts, adjoint=adjoint), block)
     given, wanted = (0, 1) if adjoint else (1, 0)
-    if out is None:
-        out = zeros(matrix.getLocalSize()[wanted], block.shape[1])
+    out = zeros(matrix.getLocalSize()[wanted], block.shape[1])
     if adjoint:
         block = block.conj()
     is_lone = block.shape[1] == 1 and (adjoint or matrix.size[0] < _LONE_ROWS * matrix.comm.size)
     if is_lone or (not adjoint and _has_rank_without_columns(matrix)):
-        for column, image in zip(block.T, out.T, strict=True):
-            _multiply_column(matrix, column, image, adjoint)
+        by_column(matrix.multTranspose if adjoint else matrix.mult, matrix, block, out, adjoint)
     else:
         for some in column_ranges(block.shape[1], widest(max(matrix.size))):
             with (
@@ -127,14 +131,26 @@ def _has_rank_without_columns(matrix: PETSc.Mat) -> bool:
     return len(rows) > 2 and bool(((np.diff(rows) > 0) & (np.diff(columns) == 0)).any())
 
 
-def _multiply_column(matrix: PETSc.Mat, column: Array, out: Array, transpose: bool) -> None:
-    """A product with a vector needs none of the set-up that one with a dense matrix does."""
-    given, wanted = matrix.createVecs()[:: -1 if transpose else 1]
-    given.array[:] = column
-    (matrix.multTranspose if transpose else matrix.mult)(given, wanted)
-    out[:] = wanted.array_r
-    given.destroy()
-    wanted.destroy()
+def by_column(
+    action: Callable[..., None], matrix: PETSc.Mat, block: Array, out: Array, flipped: bool = False
+) -> Array:
+    """``action(given, wanted)`` on PETSc's vectors, which need less set-up than a dense matrix."""
+    given, wanted = matrix.createVecs()[:: -1 if flipped else 1]
+    try:
+        for column, image in zip(block.T, out.T, strict=True):
+            given.array[:] = column
+            action(given, wanted)
+            image[:] = wanted.array_r
+    finally:
+        given.destroy()
+        wanted.destroy()
+    return out
+
+
+def random_block(matrix: PETSc.Mat, columns: int) -> Array:
+    """Always the same one, with the matrix's rows."""
+    rows = np.arange(*matrix.getOwnershipRange())
+    return random_uniform(rows, columns, 0, Stream.START).astype(SCALAR)
 
 
 def owned_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from fxprecond.algebra import blocks
-from fxprecond.algebra.actions import Action
+from fxprecond.algebra.blocks import Action
 from fxprecond.algebra.random_rows import Stream, random_uniform
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error

@@ -10,8 +10,10 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
+from fxprecond.algebra.failures import UnsolvedError
 from fxprecond.base.arrays import Array
 
 #: ``action(systems, block)`` applies to column j the matrix of system ``systems[j]``.
@@ -20,9 +22,11 @@ type BatchAction = Callable[[Array, Array], Array]
 RESTART = 60
 #: A cycle that leaves more than this share of the true residual has stalled.
 _STALLED = 0.9
+#: One that stalls at a relative error under this has met the round-off of its residual.
+_FLOOR = 1e-7
 
 
-class Goal(NamedTuple):
+class Stopping(NamedTuple):
     """When to stop, and when to restart."""
 
     rtol: float | Array  # relative to the load: one for all systems, or one for each
@@ -36,7 +40,7 @@ def gmres(
     preconditioner: BatchAction,
     loads: Array,
     guesses: Array,
-    goal: Goal,
+    goal: Stopping,
 ) -> tuple[Array, Array, Array]:
     """The solutions, their true relative residuals, and their iteration counts. Collective.
 
@@ -66,6 +70,26 @@ def gmres(
         go_on = (now > rtol[systems]) & (now < _STALLED * before)
         systems = systems[comm.bcast(go_on & (iterations[systems] < max_iterations))]
     return solutions, residuals, iterations
+
+
+def preconditioned_solve(
+    matrix: PETSc.Mat, inverse: blocks.Action, loads: Array, rtol: float, limit: int, adjoint: bool
+) -> tuple[Array, int]:
+    """The solutions with one matrix A and one preconditioner M, and the steps taken. Collective.
+
+    It stops on ``‖M r‖``, which tracks the error. The residual r itself would see only the
+    stiffest rows of a matrix with a high contrast.
+    """
+    comm = matrix.comm.tompi4py()
+
+    def product(_: Array, block: Array) -> Array:
+        return inverse(blocks.multiply(matrix, block, adjoint=adjoint))
+
+    given = (inverse(loads), np.zeros_like(loads), Stopping(rtol, limit))
+    solutions, misses, steps = gmres(comm, product, lambda _, block: block, *given)
+    if not comm.bcast(misses.max() <= max(rtol, _FLOOR)):
+        raise UnsolvedError(f"GMRES had not converged after {steps.max()} iterations")
+    return solutions, int(steps.max())
 
 
 class _Cycle:

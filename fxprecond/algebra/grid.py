@@ -8,7 +8,6 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
 
 
@@ -25,9 +24,7 @@ class Grid:
         member, self.index = divmod(comm.rank, self.groups)
         self.group = cast(MPI.Intracomm, comm.Split(self.index, member))
         self._across = comm.Split(member, self.index)
-        self._owned = np.array(self._across.allgather(owned))
-        #: The rows that this rank holds in its group.
-        self.rows = int(self._owned.sum())
+        self._ends = np.cumsum(self._across.allgather(owned))[:-1]
 
     def stack(self, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         """This member's rows of a sparse matrix, in every group."""
@@ -35,38 +32,17 @@ class Grid:
             return rows
         return scipy.sparse.vstack(self._across.allgather(rows), format="csr")
 
-    def _exchange(self, pieces: Sequence[Array], sizes: Array) -> list[Array]:
-        """Send a piece to each group's member, and receive ``sizes`` entries from each."""
-        dtype = np.result_type(blocks.SCALAR, *pieces)
-        sent = np.concatenate([piece.ravel(order="F") for piece in pieces], dtype=dtype)
-        received = np.empty(sizes.sum(), dtype)
-        self._across.Alltoallv((sent, [piece.size for piece in pieces]), [received, sizes])
-        return np.split(received, np.cumsum(sizes)[:-1])
-
-    def send_entries(self, entries: Sequence[Array]) -> Array:
-        """Give group g the matrix entries ``entries[g]``, in the order of ``stack``."""
-        if self.groups == 1:
-            return entries[0]
-        sizes = np.array(self._across.alltoall([piece.size for piece in entries]))
-        return np.concatenate(self._exchange(entries, sizes))
+    def spread(self, block: Array) -> Array:
+        """Likewise for a block."""
+        return self.send([block] * self.groups)
 
     def send(self, given: Sequence[Array]) -> Array:
-        """Give group g the block ``given[g]``. Returns this group's block."""
-        if self.groups == 1:
-            return given[0]
-        columns = given[self.index].shape[1]
-        pieces = self._exchange(given, self._owned * columns)
-        shaped = [p.reshape(columns, rows) for p, rows in zip(pieces, self._owned, strict=True)]
-        return np.concatenate(shaped, axis=1).T
+        """Give group g the block, or the matrix's entries, ``given[g]``. Returns this group's."""
+        return given[0] if self.groups == 1 else np.concatenate(self._across.alltoall(given))
 
-    def fetch(self, block: Array, columns: Sequence[int], dtype: np.dtype) -> list[Array]:
-        """The reverse of ``send``: this rank's rows of each group's block, as ``dtype``."""
-        if self.groups == 1:
-            return [block]
-        owned = self._owned[self.index]
-        parts = np.split(block.astype(dtype, copy=False), np.cumsum(self._owned)[:-1])
-        pieces = self._exchange(parts, owned * np.array(columns))
-        return [p.reshape(count, owned).T for p, count in zip(pieces, columns, strict=True)]
+    def fetch(self, block: Array) -> list[Array]:
+        """The reverse of ``send``: this rank's rows of each group's block."""
+        return [block] if self.groups == 1 else self._across.alltoall(np.split(block, self._ends))
 
     def destroy(self) -> None:
         self.group.Free()

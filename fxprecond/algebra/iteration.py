@@ -1,19 +1,21 @@
-"""Full solves at a batch of points, preconditioned by weighted sums of a pool's factors."""
+"""Full solves at many points, in batches, preconditioned by weighted sums of a pool's factors."""
 
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from fxprecond.algebra import blocks
-from fxprecond.algebra.affine import AffineMatrix
-from fxprecond.algebra.gmres import BatchAction, Goal, gmres
+from fxprecond.algebra.affine import AffineMatrix, AffineVector
+from fxprecond.algebra.gmres import RESTART, Stopping, gmres
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.base.arrays import Array
+from fxprecond.base.errors import Error
 
-#: In products of one assembled matrix with a column: its assembly, and each column's share of a
-#: block's product with affine terms of as many entries.
-_ASSEMBLY, _IN_BLOCK = 25, 0.5
-_STEPS_FOR_A_DIGIT = 3
+#: The largest share of the budget for the vectors of a batch.
+_SHARE = 0.15
+#: The shortest cycle of GMRES, and the vectors of a system beside two for each step.
+_SHORTEST, _AT_WORK = 10, 8
 
 
 def combine(pool: FactorPool, weights: Array, block: Array, *, adjoint: bool = False) -> Array:
@@ -25,43 +27,81 @@ def combine(pool: FactorPool, weights: Array, block: Array, *, adjoint: bool = F
     used = np.flatnonzero(weights.any(axis=0))
     columns = [np.flatnonzero(weights[:, i]) for i in used]
     given = [block if len(some) == block.shape[1] else block[:, some] for some in columns]
-    result = blocks.zeros(*block.shape, block, weights)
+    result = blocks.zeros(*block.shape, block, weights, pool.matrix.dtype)
     for j, image in pool.apply([pool.factors[i] for i in used], given, adjoint=adjoint):
-        result = result.astype(np.result_type(result, image), copy=False)
         for column, solved in zip(columns[j], image.T, strict=True):
             result[:, column] += weights[column, used[j]] * solved
     return result
 
 
-def iterate(
-    pool: FactorPool, values: Array, weights: Array, loads: Array, guesses: Array, goal: Goal
-) -> tuple[Array, Array, Array]:
-    """``gmres`` on ``A(values[j]) x = loads[:, j]``, with the weights in row j. Collective."""
+@dataclass(frozen=True, eq=False)
+class Batches:
+    """Up to ``widest`` systems advance together, as memory allows. Methods are collective."""
 
-    def precondition(systems: Array, block: Array) -> Array:
-        return combine(pool, weights[systems], block)
+    pool: FactorPool[AffineMatrix]
+    rhs: AffineVector
+    widest: int
 
-    steps = -_STEPS_FOR_A_DIGIT * np.log10(np.median(goal.rtol))
-    with ExitStack() as stack:
-        multiply = _products(pool.matrix, values, steps, stack)
-        return gmres(pool.comm, multiply, precondition, loads, guesses, goal)
+    @property
+    def _vector_bytes(self) -> int:
+        matrix = self.pool.matrix
+        return matrix.pattern.shape[1] * np.result_type(matrix.dtype, self.rhs.terms).itemsize
 
+    @property
+    def restart(self) -> int:
+        """Most solves take under ten steps, so short cycles cost less than narrow batches do."""
+        vectors = _SHARE * self.pool.budget / self._vector_bytes / self.widest
+        return int(np.clip((vectors - _AT_WORK) / 2, _SHORTEST, RESTART))
 
-def _products(operator: AffineMatrix, values: Array, steps: float, stack: ExitStack) -> BatchAction:
-    """The action of the matrices at these points, assembled if so many steps repay that."""
-    in_terms = sum(term.getInfo()["nz_used"] for term in operator.terms)
-    assembled = operator.comm.allreduce(operator.pattern.nnz)
-    is_repaid = steps * (_IN_BLOCK * in_terms / assembled - 1) > _ASSEMBLY
-    if not operator.comm.bcast(is_repaid) or blocks.is_foreign(operator.coefficients(values)):
-        return lambda systems, block: operator.apply(values[systems], block)
-    matrices = [operator.at(value) for value in values]
-    for matrix in matrices:
-        stack.callback(matrix.destroy)
+    @property
+    def system_bytes(self) -> int:
+        return (2 * self.restart + _AT_WORK) * self._vector_bytes
 
-    def multiply(systems: Array, block: Array) -> Array:
-        images = blocks.zeros(*block.shape, block)
-        for j, system in enumerate(systems):
-            blocks.multiply(matrices[system], block[:, j : j + 1], out=images[:, j : j + 1])
-        return images
+    @property
+    def width(self) -> int:
+        return int(np.clip(_SHARE * self.pool.budget / self.system_bytes, 1, self.widest))
 
-    return multiply
+    def iterate(
+        self,
+        values: Array,
+        weights: Array,
+        loads: Array,
+        guesses: Array,
+        rtol: Array | float,
+        steps: int,
+    ) -> tuple[Array, Array, Array]:
+        """``gmres`` on ``A(values[j]) x = loads[:, j]``, with the weights in row j."""
+        return gmres(
+            self.pool.comm,
+            lambda systems, block: self.pool.matrix.apply(values[systems], block),
+            lambda systems, block: combine(self.pool, weights[systems], block),
+            loads,
+            guesses,
+            Stopping(rtol, steps, self.restart),
+        )
+
+    def solve(
+        self,
+        values: Array,
+        order: Sequence[int] | Array,
+        attempt: Callable[[Array, Array], tuple[Array, Array]],
+        faults: list[Error] | None = None,
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield each batch's indices, its solutions, and which of them took a factorization.
+
+        ``attempt(indices, loads)`` gives solutions, and which of them stand. The others' points are
+        factorized. If that fails, the error joins any ``faults``, or else is raised.
+        """
+        count = -(-len(order) // self.width)
+        for some in np.array_split(np.asarray(order), count) if count else ():
+            loads = self.rhs.at(values[some])
+            loads = loads.astype(np.result_type(loads, self.pool.matrix.dtype), copy=False)
+            solutions, stands = attempt(some, loads)
+            for j in np.flatnonzero(missed := ~self.pool.comm.bcast(stands)):
+                try:
+                    solutions[:, [j]] = self.pool.solve(values[some[[j]]], loads[:, [j]])
+                except Error as fault:
+                    if faults is None:
+                        raise
+                    faults.append(fault)
+            yield some, solutions, missed

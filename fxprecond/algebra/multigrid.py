@@ -4,7 +4,8 @@ PETSc's GAMG builds the hierarchy. The cycle is ours, because PETSc's smooths on
 and a product with a block costs a quarter as much for each column.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
@@ -14,12 +15,14 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from fxprecond.algebra import block_solvers, blocks, work
+from fxprecond.algebra import blocks, work
+from fxprecond.algebra.blocks import Action
+from fxprecond.algebra.factorization import Factorization
 from fxprecond.algebra.failures import UnsolvedError
+from fxprecond.algebra.gmres import preconditioned_solve
+from fxprecond.algebra.gram_schmidt import orthonormal_extension
 from fxprecond.algebra.node_blocks import NodeBlocks
 from fxprecond.algebra.petsc_settings import new_ksp, offered
-from fxprecond.algebra.random_rows import Stream, random_uniform
-from fxprecond.algebra.solver import Solver
 from fxprecond.base.arrays import Array
 
 _GAMG = {
@@ -31,8 +34,8 @@ _GAMG = {
 }
 _SMOOTHING_STEPS = 2
 _SHIFT = 1e-13
-#: With more iterations than this for a digit, new interpolations would have been cheaper.
-_BORROWED_PATIENCE = 6
+#: The iterations that a digit may take, with a factor to fall back on and without.
+_PATIENCE = (10, 60)
 #: P_i repeats the cycle until it is this close to the inverse, so that error estimates hold.
 _MISFIT = 0.2
 _PROBE_RTOL = 1e-2
@@ -50,63 +53,29 @@ class _Level:
     interpolation: PETSc.Mat
 
 
-def _random_column(matrix: PETSc.Mat) -> Array:
-    rows = np.arange(*matrix.getOwnershipRange())
-    return random_uniform(rows, 1, 0, Stream.START).astype(blocks.SCALAR)
-
-
-def _detached(product: PETSc.Mat) -> PETSc.Mat:
-    """A product of matrices, without the work space that it holds on to."""
-    copy = product.copy()
-    product.destroy()
-    return copy
-
-
 class Multigrid:
-    """An inexact inverse P_i with the methods of ``Solver``. Collective on ``comm``.
+    """A ``Solver``. ``last`` says that there is no other to fall back on."""
 
-    Args:
-        comm: The group.
-        nodes: The block size and the near null space.
-        patience: The iterations that a digit of accuracy may take.
-    """
-
-    def __init__(self, comm: MPI.Intracomm, nodes: NodeBlocks, patience: int) -> None:
-        self._comm, self._nodes, self._patience = comm, nodes, patience
+    def __init__(self, comm: MPI.Intracomm, nodes: NodeBlocks, symmetric: bool, last: bool) -> None:
+        self._comm, self._nodes, self._patience = comm, nodes, _PATIENCE[last]
+        self._symmetric = symmetric
         self._matrices: list[PETSc.Mat] = []
         self._interpolations: list[PETSc.Mat] = []
-        self._levels: list[_Level] = []
-        self._coarsest: Solver | None = None
-        self._hermitian = False
-        #: Whether the interpolations were made for another matrix.
-        self.borrowed = False
-        #: P_i is Chebyshev's iteration on the cycle: its steps, and the low end of its interval.
-        self._polynomial = (3, 0.1)
+        self._coarsest: Factorization | None = None
 
-    @property
-    def matrix(self) -> PETSc.Mat:
-        return self._matrices[0]
-
-    def factorize(self, rows: scipy.sparse.csr_array, *, hermitian: bool, borrow: bool) -> None:
-        """Build the hierarchy for a matrix with these owned rows.
-
-        If ``borrow``, the last one's interpolations serve again, which halves the work.
-        """
-        self.borrowed = borrow and bool(self._interpolations)
-        self.reset(keep_interpolations=self.borrowed)
-        self._hermitian = hermitian
-        self._matrices = [blocks.from_owned_rows(self._comm, rows)]
+    def factorize(self, rows: scipy.sparse.csr_array) -> None:
+        self.destroy()
+        is_real = not (blocks.IS_COMPLEX and rows.data.imag.any())
+        self._hermitian = self._comm.allreduce(self._symmetric and is_real, op=MPI.LAND)
+        self.matrix = blocks.from_owned_rows(self._comm, rows)
+        self._matrices = [self.matrix]
         self._nodes.attach(self.matrix)
-        if hermitian:
+        if self._hermitian:
             self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        if self.borrowed:
-            for interpolation in self._interpolations:
-                self._matrices.append(_detached(self._matrices[-1].ptap(interpolation)))
-        else:
-            self._coarsen()
-        for matrix, interpolation in zip(self._matrices, self._interpolations, strict=False):
-            self._levels.append(self._level(matrix, interpolation))
+        self._coarsen()
+        self._levels = list(map(self._level, self._matrices, self._interpolations))
         self._factorize_coarsest()
+        self._calibrate()
 
     def _factorize_coarsest(self) -> None:
         """Aggregates too small for all the modes make it singular, harmlessly: so shift it."""
@@ -116,10 +85,10 @@ class Multigrid:
         largest = self._comm.allreduce(abs(diagonal).max(initial=0), op=MPI.MAX)
         shifts = np.where(abs(diagonal) > 1e-25 * largest, _SHIFT * diagonal, largest)
         shifted = (shifts, start + np.arange(len(shifts)), np.arange(len(shifts) + 1))
-        self._coarsest = Solver(self._comm, {"mat_mumps_icntl_7": 2}, {})
+        self._coarsest = Factorization(self._comm, {"mat_mumps_icntl_7": 2})
         self._coarsest.factorize(rows + scipy.sparse.csr_array(shifted, rows.shape))
         # If a load from the finest level needs the shift, the operator itself is singular.
-        load = _random_column(self.matrix)
+        load = blocks.random_block(self.matrix, 1)
         for interpolation in self._interpolations:
             load = blocks.multiply(interpolation, load, adjoint=True).conj()
         rest = load - blocks.multiply(matrix, self._coarsest.apply(load))
@@ -144,14 +113,21 @@ class Multigrid:
             ksp.destroy()
 
     def _level(self, matrix: PETSc.Mat, interpolation: PETSc.Mat) -> _Level:
-        diagonal = matrix.getDiagonal()
-        weights = 1 / np.where(diagonal.array_r == 0, np.inf, diagonal.array_r)[:, None]
-        diagonal.destroy()
+        diagonal = blocks.diagonal(matrix)
+        weights = 1 / np.where(diagonal == 0, np.inf, diagonal)[:, None]
         roots = np.sqrt(weights if blocks.IS_COMPLEX else abs(weights))
-        radius = block_solvers.spectral_radius(
-            self._comm, lambda x: roots * blocks.multiply(matrix, roots * x), _random_column(matrix)
-        )
-        return _Level(matrix, weights, 1.1 * radius, interpolation)
+        # Ten steps of Arnoldi's method.
+        basis = images = blocks.zeros(len(diagonal), 0)
+        image = blocks.random_block(matrix, 1)
+        for _ in range(10):
+            new, _ = orthonormal_extension(self._comm, basis, image)
+            image = roots * blocks.multiply(matrix, roots * new) if new.shape[1] else new
+            basis, images = np.hstack([basis, new]), np.hstack([images, image])
+        hessenberg = self._comm.bcast(blocks.inner(self._comm, basis, images))
+        if not np.isfinite(hessenberg).all():
+            raise UnsolvedError("its smoother is not finite")
+        top = 1.1 * abs(np.linalg.eigvals(hessenberg)).max()
+        return _Level(matrix, weights, top, interpolation)
 
     def _product(self, matrix: PETSc.Mat, adjoint: bool, block: Array) -> Array:
         return blocks.multiply(matrix, block, adjoint=adjoint and not self._hermitian)
@@ -166,7 +142,7 @@ class Multigrid:
         jacobi = partial(np.multiply, level.weights.conj() if adjoint else level.weights)
 
         def smooth(rests: Array) -> Array:
-            steps = block_solvers.chebyshev(matrix, jacobi, rests, level.top / 10, level.top)
+            steps = _chebyshev(matrix, jacobi, rests, level.top / 10, level.top)
             return next(islice(steps, _SMOOTHING_STEPS - 1, None))
 
         solutions = smooth(block)
@@ -179,37 +155,25 @@ class Multigrid:
         solutions += smooth(block - matrix(solutions))
         return solutions
 
-    def _iterate(self, loads: Array, guess: Array, rtol: float, adjoint: bool) -> tuple[Array, int]:
-        method = (
-            block_solvers.conjugate_gradients
-            if self._hermitian
-            else block_solvers.minimal_residuals
-        )
-        matrix = partial(self._product, self.matrix, adjoint)
+    def _iterate(self, loads: Array, rtol: float, adjoint: bool) -> tuple[Array, int]:
         cycle = partial(self._cycle, adjoint=adjoint)
+        limit = int(self._patience * max(1 - np.log10(rtol), 3))
         # A cycle underrates the smoothest errors about tenfold.
-        patience = min(self._patience, _BORROWED_PATIENCE) if self.borrowed else self._patience
-        limit = int(patience * max(1 - np.log10(rtol), 3))
-        return method(
-            block_solvers.System(self._comm, matrix, cycle, loads, guess), rtol / 10, limit
-        )
+        return preconditioned_solve(self.matrix, cycle, loads, rtol / 10, limit, adjoint)
 
-    def solve(self, block: Array, guess: Array, rtol: float, *, adjoint: bool = False) -> Array:
-        """``A⁻¹ block``, or ``A⁻ᴴ block``, to a relative error of about ``rtol``."""
-        result = blocks.zeros(*block.shape)
-        for some in blocks.column_ranges(block.shape[1], _WIDTH):
-            result[:, some] = self._iterate(block[:, some], guess[:, some], rtol, adjoint)[0]
-        return result
+    def solve(self, block: Array, rtol: float, *, adjoint: bool = False) -> Array:
+        ranges = blocks.column_ranges(block.shape[1], _WIDTH // 2)
+        return np.hstack([self._iterate(block[:, some], rtol, adjoint)[0] for some in ranges])
 
-    def calibrate(self) -> None:
-        """Find the cheapest polynomial in the cycle that is a good P_i, on a random load."""
-        load = _random_column(self.matrix)
-        exact, steps = self._iterate(load, np.zeros_like(load), _PROBE_RTOL, False)
+    def _calibrate(self) -> None:
+        """P_i is Chebyshev's iteration on the cycle. Find its fewest steps, on a random load."""
+        load = blocks.random_block(self.matrix, 1)
+        exact, steps = self._iterate(load, _PROBE_RTOL, False)
         rate = (_PROBE_RTOL / 10) ** (1 / max(steps, 1))
         low = ((1 - rate) / (1 + rate)) ** 2
         goal = _MISFIT * blocks.column_norms(self._comm, exact)[0]
         matrix = partial(self._product, self.matrix, False)
-        trials = block_solvers.chebyshev(matrix, self._cycle, load, low, 1.1)
+        trials = _chebyshev(matrix, self._cycle, load, low, 1.1)
         for count, trial in enumerate(islice(trials, 2 * steps + 2), 1):
             if self._comm.bcast(blocks.column_norms(self._comm, trial - exact)[0] <= goal):
                 self._polynomial = (count, low)
@@ -217,31 +181,49 @@ class Multigrid:
         raise UnsolvedError("its cycle is no approximate inverse")
 
     def apply(self, block: Array, *, adjoint: bool = False) -> Array:
-        """``P block``, or ``Pᴴ block``."""
         count, low = self._polynomial
         matrix = partial(self._product, self.matrix, adjoint)
         cycle = partial(self._cycle, adjoint=adjoint)
         result = blocks.zeros(*block.shape)
         for some in blocks.column_ranges(block.shape[1], _WIDTH):
-            steps = block_solvers.chebyshev(matrix, cycle, block[:, some], low, 1.1)
+            steps = _chebyshev(matrix, cycle, block[:, some], low, 1.1)
             result[:, some] = next(islice(steps, count - 1, None))
         return result
 
     @property
-    def cost(self) -> work.Cost:
+    def cost(self) -> work.SolverCost:
         assert self._coarsest is not None
         stored = [m.getInfo()["nz_used"] for m in self._matrices + self._interpolations]
         model = work.of_multigrid(stored[0], self.matrix.size[0], self._polynomial[0])
         held = sum(stored) * (blocks.SCALAR.itemsize + 4) + self._coarsest.cost.bytes
-        return replace(model, bytes=held)
+        return model._replace(bytes=held)
 
     def destroy(self) -> None:
-        self.reset()
-
-    def reset(self, *, keep_interpolations: bool = False) -> None:
-        for part in (*self._matrices, self._coarsest):
+        for part in (*self._matrices, *self._interpolations, self._coarsest):
             if part is not None:
                 part.destroy()
-        self._matrices, self._levels, self._coarsest = [], [], None
-        while self._interpolations and not keep_interpolations:
-            self._interpolations.pop().destroy()
+        self._matrices, self._interpolations, self._coarsest = [], [], None
+
+
+def _chebyshev(
+    matrix: Action, inverse: Action, rests: Array, low: float, high: float
+) -> Iterator[Array]:
+    """Ever better ``A⁻¹ rests``, for M A with its spectrum in [low, high].
+
+    Each is a fixed linear map of ``rests``, and the next one overwrites it.
+    """
+    centre, radius = (high + low) / 2, (high - low) / 2
+    ratio = radius / centre
+    step = inverse(rests)
+    step /= centre
+    solutions = step.copy(order="F")
+    while True:
+        yield solutions
+        images = matrix(step)
+        rests = np.subtract(rests, images, out=images)
+        before, ratio = ratio, 1 / (2 * centre / radius - ratio)
+        errors = inverse(rests)
+        errors *= 2 * ratio / radius
+        step *= ratio * before
+        step += errors
+        solutions += step

@@ -7,6 +7,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
+from fxprecond.algebra.gram_schmidt import orthonormal_extension
 from fxprecond.base.arrays import Array
 
 
@@ -28,7 +29,9 @@ class NodeBlocks:
         self._places, self._owned = compact * size + nodes[:, 1], len(labels) * size
         whole = np.array_equal(self._places, np.arange(self._owned))
         self._whole = comm.allreduce(whole, op=MPI.LAND)
-        self._modes = None if modes is None else self.pad(_orthonormal(comm, modes))
+        self._modes = None
+        if modes is not None:
+            self._modes = self.pad(orthonormal_extension(comm, modes[:, :0], modes, None, 1e-10)[0])
 
     def pad(self, block: Array) -> Array:
         if self._whole:
@@ -66,14 +69,3 @@ class NodeBlocks:
             matrix.setNearNullSpace(space)
             for made in (space, *vectors):
                 made.destroy()
-
-
-def _orthonormal(comm: MPI.Intracomm, block: Array) -> Array:
-    """An orthonormal basis of the columns' span. Two passes, for a body far from the origin."""
-    for _ in range(2):
-        sizes = blocks.column_norms(comm, block)
-        block = block / np.where(sizes > 0, sizes, 1)
-        values, vectors = comm.bcast(np.linalg.eigh(blocks.inner(comm, block, block)))
-        kept = values > 1e-14
-        block = block @ (vectors[:, kept] / np.sqrt(values[kept]))
-    return block

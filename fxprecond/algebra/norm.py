@@ -12,9 +12,10 @@ from petsc4py import PETSc
 from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix
 from fxprecond.algebra.deflation import Deflated, NotDefiniteError, Survey
+from fxprecond.algebra.failures import SingularError
+from fxprecond.algebra.petsc_settings import is_direct
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream, random_uniform
-from fxprecond.algebra.solver import SingularError, is_direct
 from fxprecond.algebra.square_roots import rational_root
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error

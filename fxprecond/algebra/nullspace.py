@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse
 
 from fxprecond.algebra import blocks
-from fxprecond.algebra.failures import NotNullError, SingularError
+from fxprecond.algebra.failures import NotNullError, SingularError, UnbalancedError
 from fxprecond.base.arrays import Array
 
 #: ``‖A N‖`` under this share of ``‖ |A| |N| ‖`` is zero.
@@ -99,13 +99,14 @@ class Pinning:
         """Free all but what the projections need."""
         del self._rows, self._right, self._stiffness
 
-    def imbalance(self, loads: Array) -> float:
-        """The largest share of a load that no solution can balance; 0 if that is only noise."""
+    def check_balance(self, loads: Array) -> None:
+        """Refuse a load of which no solution can balance a part that is more than noise."""
         net = abs(blocks.inner(self._comm, self._left, loads))
         gross = blocks.inner(self._comm, abs(self._left), abs(loads))
         noise = 1e-9 * np.outer(*(blocks.column_norms(self._comm, b) for b in (self._left, loads)))
         shares = net / np.where(net > noise + _QUADRATURE * gross, gross, np.inf)
-        return float(self._comm.bcast(shares.max()))
+        if share := self._comm.bcast(shares.max()):
+            raise UnbalancedError(f"{100 * share:.2g}% of the load is out of balance")
 
     def around(self, inverse: Callable[[Array], Array], block: Array, adjoint: bool) -> Array:
         """The pseudo-inverse's image of ``block``, or its adjoint's, given that of B."""
@@ -115,12 +116,3 @@ class Pinning:
             first, last = last[::-1], first[::-1]
         block = inverse(block - first[0] @ blocks.inner(self._comm, first[1], block))
         return block - last[0] @ blocks.inner(self._comm, last[1], block)
-
-    def aligned(self, guess: Array) -> Array:
-        """The guess, moved along the null space until it vanishes at the pins as ``B⁻¹ b`` does."""
-        at_pins = blocks.zeros(len(self._pins), guess.shape[1] + len(self._pins), guess)
-        mine = (self._pins >= self._mine.start) & (self._pins < self._mine.stop)
-        rows = self._pins[mine] - self._mine.start
-        at_pins[mine] = np.hstack([self._space.vectors[rows], guess[rows]])
-        vectors, values = np.hsplit(blocks.total(self._comm, at_pins), [len(self._pins)])
-        return guess - self._space.vectors @ np.linalg.solve(vectors, values)

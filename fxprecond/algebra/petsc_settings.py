@@ -1,14 +1,13 @@
 """The user's ``petsc_options``: defaults that suit them, and what PETSc made of them."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from fxprecond.algebra.solver import Options
 from fxprecond.base.errors import Error
-
-type Options = Mapping[str, object]
 
 _PREFIXES = (f"fxprecond_{number}_" for number in itertools.count())
 _MULTIGRID = ("mg", "gamg", "hmg", "ml")

@@ -1,6 +1,4 @@
-"""The greedy loop, for interpolation points and snapshots alike."""
-
-from collections.abc import Callable, Iterator
+"""A greedy's next choices, of interpolation points and snapshots alike."""
 
 import numpy as np
 
@@ -9,14 +7,6 @@ from fxprecond.base.arrays import Array
 #: Scores this close are a tie, which the first candidate wins. Round-off, and so the number of
 #: ranks, then has no say in the choice.
 _TIE = 1e-6
-
-
-def greedy(score: Callable[[], Array], extend: Callable[[int], object]) -> Iterator[Array]:
-    """Score the candidates, yield the scores, and extend at the worst, until the caller stops."""
-    while True:
-        scores = score()
-        yield scores
-        extend(worst(scores))
 
 
 def worst(scores: Array) -> int:

@@ -1,35 +1,35 @@
-"""P_i at one point, by one method, with all that the solvers themselves know nothing of.
-
-That is the null space, the real form of a complex matrix, whole nodes, and the range of floats.
-"""
+"""P_i at one point, with all that solvers know nothing of: null spaces, real forms and nodes."""
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
 
-from fxprecond.algebra import block_solvers, blocks, work
-from fxprecond.algebra.failures import SingularError, UnbalancedError
+from fxprecond.algebra import blocks
+from fxprecond.algebra.blocks import Action
+from fxprecond.algebra.factorization import Factorization, SingleFactorization
+from fxprecond.algebra.failures import SingularError
+from fxprecond.algebra.family import MatrixFamily
+from fxprecond.algebra.given_solver import GivenSolver
+from fxprecond.algebra.grid import Grid
 from fxprecond.algebra.multigrid import Multigrid
 from fxprecond.algebra.node_blocks import NodeBlocks
 from fxprecond.algebra.nullspace import NullSpace, Pinning
-from fxprecond.algebra.petsc_settings import Options
 from fxprecond.algebra.random_rows import Stream, random_uniform
 from fxprecond.algebra.solver import Solver
-from fxprecond.algebra.strategy import Method, mumps_options
+from fxprecond.algebra.strategy import Method, Strategy
 from fxprecond.base.arrays import Array
 
 RTOL = 1e-10
-#: The iterations that multigrid may take for a digit, with a factor to fall back on and without.
-_PATIENCE = (10, 60)
 
 
 @dataclass(frozen=True, eq=False)
-class GroupOperator:
-    """The operator's structure, in a group's own distribution, and how to factorize it."""
+class GroupMatrix:
+    """The structure of a ``MatrixFamily``, in a group's own distribution."""
 
     comm: MPI.Intracomm
     pattern: scipy.sparse.csr_array
@@ -37,74 +37,71 @@ class GroupOperator:
     near_nullspace: Array | None
     nodes: Array
     block_size: int
-    symmetric: bool
-    cholesky: bool
-    ordering: int
-    options: Options
+    doubled: bool  # whether it is complex although PETSc is real
 
+    @classmethod
+    def of(cls, matrix: MatrixFamily, grid: Grid) -> Self:
+        """Collective on all ranks."""
+        space, modes, size = matrix.nullspace, matrix.near_nullspace, matrix.block_size
+        if modes is None and space is not None and space.vectors.shape[1] > size:
+            modes = space.vectors  # a free body's rigid motions
+        nodes = np.column_stack(np.divmod(np.arange(matrix.pattern.shape[0]), size))
+        nodes = nodes if matrix.nodes is None else matrix.nodes
+        offset = matrix.comm.exscan(int(nodes[:, 0].max(initial=-1)) + 1) or 0
+        return cls(
+            grid.group,
+            grid.stack(matrix.pattern),
+            space and NullSpace(grid.spread(space.vectors), grid.spread(space.duals)),
+            None if modes is None else grid.spread(modes),
+            grid.spread(nodes + [offset, 0]),
+            size,
+            matrix.dtype != blocks.SCALAR,
+        )
 
-class PointInverse:
-    """Collective on the group.
-
-    Args:
-        operator: The structure of the matrices.
-        method: The kind of P_i.
-        doubled: Whether the matrices are complex although PETSc is real.
-        last: Whether there is no other method to fall back on.
-    """
-
-    def __init__(self, operator: GroupOperator, method: Method, doubled: bool, last: bool) -> None:
-        self._operator, self._comm = operator, operator.comm
-        self.method, self.doubled = method, doubled
-        self._pinning: Pinning | None = None
-        self._scale, self._borrow = 1.0, False
-        aggregates = operator.options.get("pc_type") in ("gamg", "ml", "hypre")
-        self._nodes = self._whole_nodes() if aggregates or method is Method.MULTIGRID else None
-        self.solver: Solver | Multigrid
-        if method is Method.MULTIGRID:
-            assert self._nodes is not None
-            self.solver = Multigrid(self._comm, self._nodes, _PATIENCE[last])
-        else:
-            mumps = mumps_options(method, operator.ordering, operator.cholesky and not doubled)
-            self.solver = Solver(self._comm, mumps, operator.options, self._nodes)
-
-    def _whole_nodes(self) -> NodeBlocks:
-        operator = self._operator
-        nodes, modes, size = operator.nodes, operator.near_nullspace, operator.block_size
+    def whole_nodes(self) -> NodeBlocks:
+        nodes, modes, size = self.nodes, self.near_nullspace, self.block_size
         if self.doubled:
             nodes, size = np.repeat(nodes, 2, axis=0) * [1, 2], 2 * size
             nodes[1::2, 1] += 1
             modes = None if modes is None else np.kron(modes.real, np.eye(2))
-        return NodeBlocks(self._comm, nodes, size, modes)
+        return NodeBlocks(self.comm, nodes, size, modes)
 
-    @property
-    def cost(self) -> work.Cost:
-        return self.solver.cost
 
-    @property
-    def borrowed(self) -> bool:
-        return isinstance(self.solver, Multigrid) and self.solver.borrowed
+class PointInverse:
+    """Collective on the group. ``last`` says that there is no other method to fall back on."""
 
-    def factorize(self, entries: Array, *, borrow: bool) -> None:
-        """Set up for the matrix with these entries in the operator's pattern.
+    def __init__(self, matrix: GroupMatrix, strategy: Strategy, method: Method, last: bool) -> None:
+        self._matrix, self.method, comm = matrix, method, matrix.comm
+        self._pinning: Pinning | None = None
+        self._is_exact = method is Method.DOUBLE or strategy.options.get("ksp_type") == "preonly"
+        aggregates = strategy.options.get("pc_type") in ("gamg", "ml", "hypre")
+        self._nodes = matrix.whole_nodes() if aggregates or method is Method.MULTIGRID else None
+        self.solver: Solver
+        if method is Method.MULTIGRID:
+            assert self._nodes is not None
+            self.solver = Multigrid(comm, self._nodes, strategy.symmetric, last)
+        elif method is Method.GIVEN:
+            self.solver = GivenSolver(comm, strategy.mumps, strategy.options, self._nodes)
+        else:
+            kind = SingleFactorization if method is Method.SINGLE else Factorization
+            self.solver = kind(comm, strategy.mumps)
 
-        If ``borrow``, P may depend on the matrices before it.
-        """
-        self._borrow = borrow
-        pattern, space = self._operator.pattern, self._operator.nullspace
+    def factorize(self, entries: Array) -> None:
+        """Set up for the matrix with these entries in the family's pattern."""
+        pattern, space = self._matrix.pattern, self._matrix.nullspace
         rows = scipy.sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
         if space is None:
             return self._factorize(rows)
-        self._pinning = pinning = Pinning(self._comm, space, rows)
-        find_left = partial(pinning.find_left, partial(self._solve, adjoint=True))
+        self._pinning = pinning = Pinning(self._matrix.comm, space, rows)
+        find_left = partial(pinning.find_left, partial(self._through, self._action(True, True)))
         try:
             self._factorize(pinning.pinned())
             settled = pinning.two_sided or find_left()
         except SingularError:
             if pinning.two_sided:
                 raise
-            # The left null space may vanish at the pins. Weak springs everywhere show where not.
-            self.solver.reset()
+            # The left null space may vanish at the pins, as in a chain with an absorbing state.
+            # Weak springs everywhere show where it does not.
             self._factorize(pinning.pinned(shift=1e-10))
             find_left()
             settled = False
@@ -114,130 +111,45 @@ class PointInverse:
         return pinning.forget_matrix()
 
     def _factorize(self, rows: scipy.sparse.csr_array) -> None:
-        if self.method in (Method.SINGLE, Method.MULTIGRID):
-            typical = self._typical_entry(rows)
-            self._scale = typical if self.method is Method.SINGLE else float(np.sign(typical))
-        if self._scale != 1:
-            rows = scipy.sparse.csr_array(
-                (rows.data / self._scale, rows.indices, rows.indptr), rows.shape
-            )
-        if self.doubled:
-            rows = _real_form(rows)
-        if self._nodes:
-            rows = self._nodes.pad_matrix(rows)
-        if isinstance(self.solver, Multigrid):
-            real = not (self.doubled or (blocks.IS_COMPLEX and rows.data.imag.any()))
-            hermitian = self._comm.allreduce(self._operator.symmetric and real, op=MPI.LAND)
-            self.solver.factorize(rows, hermitian=hermitian, borrow=self._borrow)
-        else:
-            self.solver.factorize(rows)
+        rows = _real_form(rows) if self._matrix.doubled else rows
+        self.solver.factorize(self._nodes.pad_matrix(rows) if self._nodes else rows)
 
-    def _typical_entry(self, rows: scipy.sparse.csr_array) -> float:
-        """A signed power of 2 that makes the diagonal positive, and suits single precision."""
-        diagonal = rows.diagonal(self._comm.exscan(rows.shape[0]) or 0)
-        diagonal = diagonal[diagonal != 0]
-        sums = [np.log2(abs(diagonal)).sum(), np.sign(diagonal.real).sum(), len(diagonal)]
-        exponents, signs, count = self._comm.bcast(blocks.total(self._comm, np.array(sums, float)))
-        return float(np.copysign(2.0 ** np.round(exponents / max(count, 1)), signs))
+    def _through(self, action: Action, block: Array) -> Array:
+        """One of the solver's actions, on a block as the pool has it."""
 
-    def _lift(self, block: Array) -> Array:
-        """A block as the solver takes it."""
-        if self.doubled:
-            block = np.ascontiguousarray(block.T, complex).view(float).T
-        elif blocks.is_foreign(block):
-            block = np.hstack([block.real, block.imag])
-        block = np.asfortranarray(block, blocks.SCALAR)
-        return self._nodes.pad(block) if self._nodes else block
+        def padded(own: Array) -> Array:
+            own = np.asfortranarray(own, blocks.SCALAR)
+            return self._nodes.trim(action(self._nodes.pad(own))) if self._nodes else action(own)
 
-    def _lower(self, image: Array, block: Array) -> Array:
-        """The solver's ``image`` of a lifted ``block``, as the pool takes it."""
-        image = self._nodes.trim(image) if self._nodes else image
-        if self.doubled:
-            image = np.ascontiguousarray(image.T).view(complex).T
-        elif blocks.is_foreign(block):
-            image = image[:, : block.shape[1]] + 1j * image[:, block.shape[1] :]
-        return image if self._scale == 1 else image / self._scale
+        if not self._matrix.doubled:
+            return blocks.by_parts(padded, block)
+        image = padded(np.ascontiguousarray(block.T, complex).view(float).T)
+        return np.ascontiguousarray(image.T).view(complex).T
 
-    def _act(self, lifted: Array, *, adjoint: bool = False) -> Array:
-        if self.method is not Method.SINGLE:
-            return self.solver.apply(lifted, adjoint=adjoint)
-        sizes = blocks.column_norms(self._comm, lifted)
-        sizes[sizes == 0] = 1
-        return self.solver.apply(lifted / sizes, adjoint=adjoint) * sizes
-
-    def _solve(
-        self,
-        block: Array,
-        guess: Array | None = None,
-        rtol: float = RTOL,
-        *,
-        adjoint: bool = False,
-        checked: bool = False,
-    ) -> Array:
-        if guess is not None:
-            block = block.astype(np.result_type(block, guess), copy=False)
-        loads, solver = self._lift(block), self.solver
-        if isinstance(solver, Solver) and self.method is not Method.SINGLE and not adjoint:
-            return self._lower((solver.solve_checked if checked else solver.solve)(loads), block)
-        start = np.zeros_like(loads)
-        if guess is not None:
-            start = self._lift(self._scale * guess.astype(block.dtype))
-        matrix = partial(blocks.multiply, solver.matrix, adjoint=adjoint)
-        inverse = partial(self._act, adjoint=adjoint)
-        system = block_solvers.System(self._comm, matrix, inverse, loads, start)
-        if isinstance(solver, Multigrid):
-            image = solver.solve(loads, start, rtol, adjoint=adjoint)
-        elif self.method is Method.SINGLE:
-            image = block_solvers.refine(system, rtol)
-        elif self.method is Method.DOUBLE:
-            image = solver.apply(loads, adjoint=True)
-        else:
-            image = block_solvers.minimal_residuals(system, rtol, limit=2000)[0]
-        return self._lower(image, block)
-
-    def _pseudo(self, inverse: partial[Array], block: Array, adjoint: bool = False) -> Array:
+    def _pseudo(self, action: Action, block: Array, adjoint: bool) -> Array:
+        inverse = partial(self._through, action)
         return self._pinning.around(inverse, block, adjoint) if self._pinning else inverse(block)
 
-    def _apply(self, block: Array, adjoint: bool) -> Array:
-        return self._lower(self._act(self._lift(block), adjoint=adjoint), block)
+    def _action(self, adjoint: bool, converged: bool) -> Action:
+        if converged and not self._is_exact:
+            return partial(self.solver.solve, rtol=RTOL, adjoint=adjoint)
+        return partial(self.solver.apply, adjoint=adjoint)
 
-    def apply(self, block: Array, *, adjoint: bool = False) -> Array:
-        """``P block``, or ``Pᴴ block``."""
-        return self._pseudo(partial(self._apply, adjoint=adjoint), block, adjoint)
+    def apply(self, block: Array, *, adjoint: bool, converged: bool) -> Array:
+        """``P block``, or ``Pᴴ block``. If ``converged``, an inexact P iterates to the inverse."""
+        return self._pseudo(self._action(adjoint, converged), block, adjoint)
 
-    def solve(self, block: Array, *, adjoint: bool = False) -> Array:
-        """``A⁻¹ block``, or ``A⁻ᴴ block``, by iteration if P is inexact."""
-        return self._pseudo(partial(self._solve, adjoint=adjoint), block, adjoint)
-
-    def solve_checked(
-        self, load: Array | None, guess: Array | None, rtol: float, kept: bool
-    ) -> Array:
-        """The solution for a column, if there is a unique one. Without a ``load``, check only that.
-
-        If ``kept``, also make sure that P is a good inverse.
-        """
-        if kept and isinstance(self.solver, Multigrid):
-            self.solver.calibrate()
-        if self.method is Method.SINGLE:
-            # Refinement converges on a singular matrix too, if the load happens to be balanced.
-            self._solve(self._random(), rtol=1e-3)
+    def solve(self, load: Array | None, rtol: float) -> Array:
+        """The solution for a column, if there is a unique one. By default, for a random one."""
         if load is None:
-            if self.method in (Method.DOUBLE, Method.GIVEN):
-                self._solve(self._random(), checked=True)
-            return blocks.zeros(self._operator.pattern.shape[0], 1)
-        if self._pinning:
-            if share := self._pinning.imbalance(load):
-                raise UnbalancedError(f"{100 * share:.2g}% of the load is out of balance")
-            guess = None if guess is None else self._pinning.aligned(guess)
-        return self._pseudo(partial(self._solve, guess=guess, rtol=rtol, checked=True), load)
-
-    def _random(self) -> Array:
-        owned = self._operator.pattern.shape[0]
-        rows = np.arange(owned) + (self._comm.exscan(owned) or 0)
-        return random_uniform(rows, 1, 0, Stream.START)
-
-    def destroy(self) -> None:
-        self.solver.destroy()
+            owned = self._matrix.pattern.shape[0]
+            rows = np.arange(owned) + (self._matrix.comm.exscan(owned) or 0)
+            load = random_uniform(rows, 1, 0, Stream.START)
+            if self.method in (Method.SINGLE, Method.MULTIGRID):
+                return load  # their set-up has solved for one
+        elif self._pinning:
+            self._pinning.check_balance(load)
+        return self._pseudo(partial(self.solver.solve, rtol=rtol), load, False)
 
 
 def _real_form(rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:

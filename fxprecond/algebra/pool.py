@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Self
 
@@ -10,14 +10,14 @@ import numpy as np
 
 from fxprecond.algebra import blocks, work
 from fxprecond.algebra.collective import collective
-from fxprecond.algebra.failures import explained
+from fxprecond.algebra.factorization import Factorization
+from fxprecond.algebra.failures import SingularError, UnsolvedError, explained
 from fxprecond.algebra.family import MatrixFamily
 from fxprecond.algebra.grid import Grid
 from fxprecond.algebra.machine import memory_budget
-from fxprecond.algebra.petsc_settings import Options
-from fxprecond.algebra.point_inverse import RTOL, PointInverse
+from fxprecond.algebra.point_inverse import RTOL, GroupMatrix, PointInverse
+from fxprecond.algebra.solver import Options
 from fxprecond.algebra.strategy import Method, Planner
-from fxprecond.algebra.workbench import Job, Outcome, Workbench
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count
 
@@ -29,14 +29,11 @@ _SET_UP = 2.5
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """``P_i ≈ A(ξ_i)⁻¹``. Every rank has this handle; one group has the ``solver``."""
+    """``P_i ≈ A(ξ_i)⁻¹``. Every rank has this handle; one group has the ``inverse``."""
 
     value: Array
     group: int
-    solver: PointInverse | None
-    #: The scalar type of ``A(ξ_i)``.
-    dtype: np.dtype
-    bytes: float
+    inverse: PointInverse | None
 
 
 class FactorPool[M: MatrixFamily]:
@@ -89,8 +86,8 @@ class FactorPool[M: MatrixFamily]:
             strategy = planner.given(self.options)
         else:
             strategy = planner.lean() if lean else planner.exact()
-        self._methods, self._advice = dict(strategy.methods), strategy.advice
-        self.exact = list(self._methods) == [Method.DOUBLE]
+        self._methods, self._strategy = list(strategy.methods), strategy
+        self.exact = self._methods == [Method.DOUBLE]
         self.ranks_per_factor = strategy.group_size
         self.notes, self.worth_iterating = list(strategy.notes), strategy.dear or self.multigrid
         self.factors: list[Factor] = []
@@ -99,10 +96,10 @@ class FactorPool[M: MatrixFamily]:
         self.product_work = work.PRODUCT * self.comm.allreduce(matrix.pattern.nnz)
         self._owned = matrix.pattern.shape[0]
         self._grid = Grid(self.comm, self.ranks_per_factor, self._owned)
-        given = self.options if Method.GIVEN in self._methods else {}
-        self._unread = set(given)
-        known = planner.ordering if self.groups == 1 else None
-        self._bench = Workbench(matrix, self._grid, strategy, given, known)
+        self._unread = set(strategy.options)
+        self._structure = GroupMatrix.of(matrix, self._grid)
+        #: This group's last inverse that was not kept. Its analysis serves the next point.
+        self._working: PointInverse | None = None
 
     def _group_sizes(self, chosen: int | None) -> list[int]:
         ranks = self.comm.size
@@ -123,7 +120,7 @@ class FactorPool[M: MatrixFamily]:
     @property
     def multigrid(self) -> bool:
         """Whether new ``P_i`` are multigrid's."""
-        return next(iter(self._methods)) is Method.MULTIGRID
+        return self._methods[0] is Method.MULTIGRID
 
     @property
     def room(self) -> float:
@@ -136,98 +133,114 @@ class FactorPool[M: MatrixFamily]:
         return min(self.budget, self._ceiling - self._matrix_bytes - self.reserved - working)
 
     def solve(
-        self,
-        values: Array,
-        loads: Array | None = None,
-        *,
-        keep: int = 0,
-        rtol: float = RTOL,
-        guess: Array | None = None,
+        self, values: Array, loads: Array | None = None, *, keep: int = 0, rtol: float = RTOL
     ) -> Array:
         """The block of solutions ``A(values[j])⁻¹ loads[:, j]``, each checked.
 
         The factorizations at the first ``keep`` points are appended to ``factors``. Without
         ``loads``, it only finds out whether the matrices are singular. If ``P_i`` is inexact, the
-        solves iterate from the block ``guess`` to a relative error of about ``rtol``.
+        solves iterate to a relative error of about ``rtol``.
 
         Raises:
             SingularError: On every rank. ``factors`` is then as it was before the call.
         """
-        before = len(self.factors)
-        given = [block for block in (loads, guess) if block is not None]
-        solutions = blocks.zeros(self._owned, len(values), self.matrix.dtype, *given)
+        before, solutions = len(self.factors), [blocks.zeros(self._owned, 0, self.matrix.dtype)]
         try:
             for start in range(0, len(values), self.groups):
                 # Kept factors take the groups in turn, so that each group has its share of them.
                 turn = len(self.factors)
                 jobs = [start + (group - turn) % self.groups for group in range(self.groups)]
-                self._round(values, jobs, given, solutions, keep, rtol)
+                found = self._round(values, loads, jobs, rtol)
+                for j, group in sorted((j, g) for g, j in enumerate(jobs) if j < len(values)):
+                    solutions.append(found[group])
+                    if j < keep:
+                        mine = group == self._grid.index
+                        self.factors.append(
+                            Factor(values[j], group, self._take() if mine else None)
+                        )
         except Error:
             self.release(keep=before)
             raise
-        return solutions
+        return np.asfortranarray(np.hstack(solutions))
 
     def _round(
-        self, values: Array, jobs: list[int], given: list[Array], out: Array, keep: int, rtol: float
-    ) -> None:
-        """Group g factorizes and solves at point ``jobs[g]``, if there is such a point."""
-        grid, job = self._grid, jobs[self._grid.index]
-        dtype = self.matrix.dtype
-        entries = grid.send_entries(
-            [
-                self.matrix.entries(values[j]) if j < len(values) else np.empty(0, dtype)
-                for j in jobs
-            ]
+        self, values: Array, loads: Array | None, jobs: list[int], rtol: float
+    ) -> list[Array]:
+        """Group g solves at point ``jobs[g]``, if there is one, by the first method that works."""
+        grid, job, notes = self._grid, jobs[self._grid.index], []
+        entries = grid.send(
+            [self.matrix.entries(values[j]) if j < len(values) else np.empty(0) for j in jobs]
         )
-        mine = [grid.send([block[:, j : j + 1] for j in jobs]) for block in given]
-        solution, outcome = blocks.zeros(grid.rows, 0), None
-        with collective(self.comm):
-            if job < len(values):
-                try:
-                    task = Job(entries, job < keep, rtol, *mine)
-                    solution, outcome = self._bench.run(task, self._affordable())
-                except Error as error:
-                    point = self.matrix.describe(values[job])
-                    declared = self.matrix.nullspace is not None
-                    raise explained(error, point, self._advice, declared) from error.__cause__
-        outcomes = [done for done in self.comm.allgather(outcome) if done is not None]
-        self._take_in(outcomes)
-        results = grid.fetch(solution, [int(j < len(values)) for j in jobs], out.dtype)
-        for j, group in sorted((j, g) for g, j in enumerate(jobs) if j < len(values)):
-            out[:, j] = results[group][:, 0]
-            if j < keep:
-                solver = self._bench.take() if group == grid.index else None
-                held = max(done.cost.bytes for done in outcomes)
-                self.factors.append(Factor(values[j], group, solver, dtype, held))
+        load = None if loads is None else grid.send([loads[:, j : j + 1] for j in jobs])
+        solution, methods = blocks.zeros(self._structure.pattern.shape[0], 0), self._affordable()
+        for method, then in zip_longest(methods, methods[1:]):
+            try:
+                with collective(self.comm):
+                    if job < len(values):
+                        solution = self._attempt(method, not then, values[job], entries, load, rtol)
+                break
+            except SingularError as error:
+                if not then:
+                    raise
+                notes.append(f"It went from {method.value} to {then.value}, because {error}.")
+        self._methods = self._methods[self._methods.index(method) :]
+        self.notes += notes
+        self._learn(self._working if job < len(values) else None)
+        return grid.fetch(solution)
+
+    def _attempt(
+        self,
+        method: Method,
+        last: bool,
+        value: Array,
+        entries: Array,
+        load: Array | None,
+        rtol: float,
+    ) -> Array:
+        """Collective on the group."""
+        if self._working is None or self._working.method is not method:
+            self.rest()
+            self._working = PointInverse(self._structure, self._strategy, method, last)
+        try:
+            self._working.factorize(entries)
+            return self._working.solve(load, rtol)
+        except Error as error:
+            self.rest()
+            if isinstance(error, SingularError) and method in (Method.SINGLE, Method.MULTIGRID):
+                if not last:
+                    raise
+                error = UnsolvedError(f"with {method.value}, {error}")
+            point, declared = self.matrix.describe(value), self.matrix.nullspace is not None
+            raise explained(error, point, self._strategy.advice, declared) from error.__cause__
 
     def _affordable(self) -> list[Method]:
         """The present method, and those to fall back on that fit beside the kept factors."""
-        held = self._matrix_bytes + self.reserved + sum(factor.bytes for factor in self.factors)
-        free = (self._ceiling - held) / self.groups
-        first, *others = self._methods
-        return [first, *(method for method in others if self._methods[method].bytes <= free)]
+        held = self._matrix_bytes + self.reserved + len(self.factors) * self.factor_bytes
+        free, sizes = (self._ceiling - held) / self.groups, self._strategy.methods
+        return self._methods[:1] + [each for each in self._methods[1:] if sizes[each] <= free]
 
-    def _take_in(self, outcomes: list[Outcome]) -> None:
-        """Learn from a round, in the same way on every rank."""
-        for done in outcomes:
-            while (
-                done.method in self._methods and (first := next(iter(self._methods))) != done.method
-            ):
-                del self._methods[first]
-                self.notes.append(
-                    f"It went from {first.value} to {done.method.value}, because {done.reason}."
-                )
-        cost = work.Cost(*np.max([astuple(done.cost) for done in outcomes], axis=0).tolist())
+    def _learn(self, inverse: PointInverse | None) -> None:
+        """From each group's latest inverse, in the same way on every rank."""
+        solver = inverse and inverse.solver
+        read = solver.read if isinstance(solver, Factorization) else set[str]()
+        costs, reads = zip(
+            *self.comm.allgather((solver.cost if solver else (0, 0, 0), read)), strict=True
+        )
+        cost = work.SolverCost(*np.max(costs, axis=0).tolist())
         self.factor_bytes = max(self.factor_bytes, cost.bytes)
         self.factor_work, self.apply_work = cost.making, cost.applying
         self.worth_iterating = self.multigrid or work.worth_iterating(cost, self.product_work)
-        unread, self._unread = self._unread.difference(*(done.read for done in outcomes)), set()
+        unread, self._unread = self._unread.difference(*reads), set()
         if unread:
             self.notes.append(
                 f"PETSc did not use these petsc_options: {', '.join(sorted(unread))}. Check their "
                 "spelling, and that they belong to the solver that the others choose."
             )
             warnings.warn(self.notes[-1], stacklevel=4)
+
+    def _take(self) -> PointInverse | None:
+        taken, self._working = self._working, None
+        return taken
 
     def apply(
         self,
@@ -249,18 +262,15 @@ class FactorPool[M: MatrixFamily]:
         width = blocks.widest(2 * self.groups * self.matrix.pattern.shape[1])
         for jobs in zip_longest(*queues):
             sent = [nothing if job is None else given[job] for job in jobs]
-            dtype = np.result_type(*sent, *(factors[j].dtype for j in jobs if j is not None))
             job, pieces = jobs[self._grid.index], []
             for some in blocks.column_ranges(max(1, *(block.shape[1] for block in sent)), width):
                 block = self._grid.send([whole[:, some] for whole in sent])
                 with collective(self.comm):
                     if block.shape[1]:
-                        solver = factors[job].solver
-                        assert solver is not None
-                        block = (solver.solve if converged else solver.apply)(
-                            block, adjoint=adjoint
-                        )
-                pieces.append(self._grid.fetch(block, [b[:, some].shape[1] for b in sent], dtype))
+                        inverse = factors[job].inverse
+                        assert inverse is not None
+                        block = inverse.apply(block, adjoint=adjoint, converged=converged)
+                pieces.append(self._grid.fetch(block))
             for j, parts in zip(jobs, zip(*pieces, strict=True), strict=True):
                 if j is not None:
                     yield j, parts[0] if len(parts) == 1 else np.hstack(parts)
@@ -268,8 +278,8 @@ class FactorPool[M: MatrixFamily]:
     def drop(self, factor: Factor) -> None:
         """Free one of the kept factorizations. The others keep their order."""
         self.factors = [other for other in self.factors if other is not factor]
-        if factor.solver is not None:
-            factor.solver.destroy()
+        if factor.inverse is not None:
+            factor.inverse.solver.destroy()
 
     def release(self, keep: int = 0) -> None:
         """Free the kept factorizations, but for the first ``keep``."""
@@ -278,7 +288,8 @@ class FactorPool[M: MatrixFamily]:
 
     def rest(self) -> None:
         """Free the factorization that the last ``solve`` left, which only speeds up the next."""
-        self._bench.clear()
+        if taken := self._take():
+            taken.solver.destroy()
 
     def destroy(self) -> None:
         """Free everything."""

@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -9,10 +10,11 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from fxprecond.algebra import blocks, work
+from fxprecond.algebra.factorization import Factorization, SingleFactorization
 from fxprecond.algebra.family import MatrixFamily, rows_at
 from fxprecond.algebra.machine import memory_budget
-from fxprecond.algebra.petsc_settings import Options, is_direct
-from fxprecond.algebra.solver import Forecast, Solver
+from fxprecond.algebra.petsc_settings import is_direct
+from fxprecond.algebra.solver import Options
 from fxprecond.base.errors import Error
 
 _AMF, _METIS = 2, 5
@@ -43,34 +45,20 @@ class Method(enum.Enum):
 
 @dataclass(frozen=True)
 class Strategy:
-    """What a pool should do.
+    """What a pool should do."""
 
-    Attributes:
-        methods: The kinds of P_i to try in turn, with what each is expected to cost.
-        group_size: The ranks that share one P_i.
-        cholesky: Whether factors exploit symmetry.
-        dear: Whether a P_i should cost more than a solve by iteration.
-        advice: What to do if the last of the ``methods`` is inexact, and fails.
-        notes: Sentences for the report.
-    """
-
-    methods: dict[Method, work.Cost]
-    group_size: int
-    cholesky: bool = False
-    dear: bool = False
-    advice: str = ""
-    notes: list[str] = field(default_factory=list)
+    methods: dict[Method, float]  # to try in turn, with the bytes that each should take
+    group_size: int  # the ranks that share one P_i
+    mumps: Options
+    dear: bool  # whether a P_i should cost more than a solve by iteration
+    advice: str = ""  # for when the last method is inexact, and fails
+    notes: tuple[str, ...] = ()  # for the report
+    symmetric: bool = False
+    options: Options = field(default_factory=dict)  # the user's
 
 
-def mumps_options(method: Method, ordering: int, cholesky: bool) -> dict[str, object]:
-    options: dict[str, object] = {"mat_mumps_icntl_7": ordering}
-    if cholesky:
-        options["pc_type"] = "cholesky"
-    if method is Method.SINGLE:
-        # Block low rank at about the level of round-off loses no digit, and shortens every solve.
-        compression = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 1e-6}
-        options |= {"pc_precision": "single", **compression}
-    return options
+def mumps_options(ordering: int, cholesky: bool) -> dict[str, object]:
+    return {"mat_mumps_icntl_7": ordering, "pc_type": "cholesky" if cholesky else "lu"}
 
 
 def ordering(group: MPI.Intracomm, pattern: scipy.sparse.csr_array) -> int:
@@ -113,8 +101,12 @@ class Planner:
         self._stored = self._twice**2 * self._comm.allreduce(matrix.pattern.nnz)
         # Nested dissection in 3D leaves fewer than 2 n^(1/3) entries for each one of the matrix.
         self._at_most = 2 * self._size ** (1 / 3) * self._stored * blocks.SCALAR.itemsize
-        self.ordering = ordering(self._comm, matrix.pattern)
-        self._solid = self.ordering == _METIS and self._size >= _LARGE
+        self._ordering = ordering(self._comm, matrix.pattern)
+        self._solid = self._ordering == _METIS and self._size >= _LARGE
+
+    @cached_property
+    def _symmetric(self) -> bool:
+        return self._twice == 1 and self._matrix.is_symmetric
 
     def _group_for(self, needed: float, *, shared: bool = False) -> int:
         """The smallest group with room. If ``shared``, the largest that keeps its ranks busy."""
@@ -122,36 +114,31 @@ class Planner:
         roomy = next((size for size in self._sizes if needed <= size * share), self._sizes[-1])
         return max([roomy] + [s for s in self._sizes if shared and s * _SHARE <= self._size])
 
-    def _forecast(self, method: Method, cholesky: bool) -> Forecast | None:
-        """For double precision. None if this PETSc's MUMPS lacks the method's."""
+    def _forecast(self, mumps: Options, *, single: bool) -> dict[Method, work.SolverCost]:
+        """The cost in double precision, after that in ``single`` if this PETSc's MUMPS has it."""
         rows = rows_at(self._matrix, self._matrix.typical)
-        if self._twice == 2:
-            rows.data = abs(rows.data)
-        solver = Solver(self._comm, mumps_options(method, self.ordering, cholesky), {})
-        single = method is Method.SINGLE
+        solver = (SingleFactorization if single else Factorization)(self._comm, mumps)
         try:
-            found = solver.forecast(rows)
+            held, flops, entries = solver.forecast(abs(rows) if self._twice == 2 else rows)
         except Error:
-            if single:
-                return None
-            raise
+            if not single:
+                raise
+            solver.read.clear()
         finally:
             solver.destroy()
         if single and "pc_precision" not in solver.read:
-            return None
+            return self._forecast(mumps, single=False)
         fill = self._twice**2
-        held = found.bytes * fill * (2 if single else 1)
-        return Forecast(held, found.flops * self._twice**3, found.entries * fill)
-
-    def _factor_costs(self, cholesky: bool, *, lean: bool) -> dict[Method, work.Cost]:
-        forecast = self._forecast(Method.SINGLE, cholesky) if lean else None
-        shares = {Method.SINGLE: 0.5, Method.DOUBLE: 1} if forecast else {Method.DOUBLE: 1}
-        forecast = forecast or self._forecast(Method.DOUBLE, cholesky)
-        assert forecast is not None
-        counts = (forecast.flops, forecast.entries, self._stored, self._size)
         return {
-            method: work.of_factor(share * forecast.bytes, *counts, single=share < 1)
-            for method, share in shares.items()
+            method: work.of_factor(
+                work.FactorCounts(share * held * fill, flops * self._twice**3, entries * fill),
+                self._stored,
+                self._size,
+                method is Method.SINGLE,
+            )
+            for method, share in (
+                {Method.SINGLE: 1, Method.DOUBLE: 2} if single else {Method.DOUBLE: 1}
+            ).items()
         }
 
     def _has_firm_diagonal(self) -> bool:
@@ -164,53 +151,49 @@ class Planner:
 
     def given(self, options: Options) -> Strategy:
         """For the user's own solver."""
-        direct = is_direct(options)
-        needed = self._at_most if direct else work.of_preconditioner(self._stored).bytes
-        if direct and self._group_for(needed) > self._sizes[0]:
-            needed = self._factor_costs(False, lean=False)[Method.DOUBLE].bytes
+        direct, mumps = is_direct(options), mumps_options(self._ordering, False)
+        size = self._group_for(self._at_most if direct else work.of_preconditioner(self._stored)[0])
         advice = f"Choose a stronger solver or a smaller ksp_rtol than in petsc_options={options}."
         dear = direct and self._solid
-        return Strategy({Method.GIVEN: work.Cost()}, self._group_for(needed), False, dear, advice)
+        return Strategy({Method.GIVEN: 0}, size, mumps, dear, advice, options=options)
 
     def multigrid(self) -> Strategy:
         """For a user who has asked for multigrid, and left the details to us."""
-        cost = work.of_multigrid(self._stored, self._size)
+        size = self._group_for(work.of_multigrid(self._stored, self._size).bytes, shared=True)
         advice = "Leave out petsc_options, to have the operator factorized."
-        size = self._group_for(cost.bytes, shared=True)
-        return Strategy({Method.MULTIGRID: cost}, size, False, self._solid, advice)
+        return Strategy({Method.MULTIGRID: 0}, size, {}, True, advice, (), self._symmetric)
 
     def exact(self, *, cholesky: bool = False) -> Strategy:
         """Factors in double precision."""
-        cost, needed = work.Cost(), self._at_most
-        huge = needed > max(self._ceiling, _LARGE_BYTES)
-        if huge or self._group_for(needed) > self._sizes[0]:
-            cost = self._factor_costs(cholesky, lean=False)[Method.DOUBLE]
-            needed = cost.bytes
+        needed, mumps = self._at_most, mumps_options(self._ordering, cholesky)
+        if needed > max(self._ceiling, _LARGE_BYTES) or self._group_for(needed) > self._sizes[0]:
+            needed = self._forecast(mumps, single=False)[Method.DOUBLE].bytes
             if needed > 2 * memory_budget(self._comm, None):
                 raise Error(f"The operator is too large to factorize. {self._would_work(needed)}")
-        return Strategy({Method.DOUBLE: cost}, self._group_for(needed), cholesky, self._solid)
+        return Strategy({Method.DOUBLE: needed}, self._group_for(needed), mumps, self._solid)
 
     def lean(self) -> Strategy:
         """The cheapest P_i that should work, and then others to fall back on."""
-        symmetric = self._twice == 1 and self._matrix.is_symmetric
-        firm = self._has_firm_diagonal()
+        symmetric, firm = self._symmetric, self._has_firm_diagonal()
         tight = self._at_most > max(self._budget / _ROOM, _LARGE_BYTES) and self._size >= _LARGE
         if not (self._solid or tight):
             # Pivoting on a zero diagonal costs a small LDLᵀ more than its symmetry saves.
             return self.exact(cholesky=symmetric and firm)
-        costs = self._factor_costs(symmetric, lean=True)
+        costs = self._forecast(mumps_options(self._ordering, symmetric), single=True)
         best, room = next(iter(costs.values())), self._budget - self._matrix.bytes
         dear = work.worth_iterating(best, work.PRODUCT * self._stored)
-        if not dear and _ROOM * costs[Method.DOUBLE].bytes <= room:
-            size = self._group_for(costs[Method.DOUBLE].bytes)
-            return Strategy({Method.DOUBLE: costs[Method.DOUBLE]}, size, symmetric and firm)
+        if not dear and _ROOM * (needed := costs[Method.DOUBLE].bytes) <= room:
+            mumps = mumps_options(self._ordering, symmetric and firm)
+            return Strategy({Method.DOUBLE: needed}, self._group_for(needed), mumps, False)
         cycle = work.of_multigrid(self._stored, self._size)
         cramped = _ROOM * best.bytes > room and cycle.bytes < best.bytes
         analyses = _MADE * work.of_analysis(self._stored, self._size)
         sharing = self._group_for(best.bytes, shared=True) ** _SHARING
         slower = sharing * (analyses + _build_work(best)) / _build_work(cycle)
-        methods = {Method.MULTIGRID: cycle} if firm and (cramped or slower > _SAFE_GAIN) else {}
-        methods |= {kind: cost for kind, cost in costs.items() if cost.bytes <= self._ceiling}
+        methods = (
+            {Method.MULTIGRID: cycle.bytes} if firm and (cramped or slower > _SAFE_GAIN) else {}
+        )
+        methods |= {kind: cost.bytes for kind, cost in costs.items() if cost.bytes <= self._ceiling}
         advice = self._would_work(
             (costs[Method.DOUBLE] if Method.SINGLE in methods else best).bytes
         )
@@ -220,14 +203,22 @@ class Planner:
                 f"diagonal has zeros or both signs, as a saddle point's has. {advice}"
             )
         first = next(iter(methods))
-        note = f"The preconditioner uses {first.value}, of about {_size(methods[first].bytes)} each"
+        note = f"The preconditioner uses {first.value}, of about {_size(methods[first])} each"
         if first is Method.MULTIGRID and cramped:
             note += f": a factor takes {_size(best.bytes)}, and the budget is {_size(self._budget)}"
         elif first is Method.MULTIGRID:
             note += f": factors would take {slower:.1f} times the work"
         # A greedy asks for few points at a time, so separate groups would mostly stand idle.
-        size = self._group_for(methods[first].bytes, shared=True)
-        return Strategy(methods, size, symmetric, dear, advice, [f"{note}."])
+        size = self._group_for(methods[first], shared=True)
+        return Strategy(
+            methods,
+            size,
+            mumps_options(self._ordering, symmetric),
+            dear,
+            advice,
+            (f"{note}.",),
+            symmetric,
+        )
 
     def _would_work(self, needed: float) -> str:
         return (
@@ -238,7 +229,7 @@ class Planner:
         )
 
 
-def _build_work(cost: work.Cost) -> float:
+def _build_work(cost: work.SolverCost) -> float:
     return _MADE * cost.making + _APPLIED * cost.applying
 
 

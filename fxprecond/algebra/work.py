@@ -4,7 +4,7 @@ Work is in units of about a nanosecond of one core. The rates were fitted to MUM
 problems of 3,000 to 135,000 unknowns in 2D and 3D; only their ratios matter.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from fxprecond.algebra import blocks
 
@@ -13,8 +13,15 @@ PRODUCT = 0.6 * (3 if blocks.IS_COMPLEX else 1)
 _ENTRY_BYTES = blocks.SCALAR.itemsize + 4
 
 
-@dataclass(frozen=True)
-class Cost:
+class FactorCounts(NamedTuple):
+    """MUMPS's. A symmetric factor's work counts twice, since it saves memory but little time."""
+
+    bytes: float
+    flops: float
+    entries: float  # that a solve reads
+
+
+class SolverCost(NamedTuple):
     """The bytes that a P_i holds, the work of making it, and that of applying it to a column."""
 
     bytes: float = 0.0
@@ -27,30 +34,29 @@ def of_analysis(stored: float, size: int) -> float:
     return 40 * stored + 8000 * size
 
 
-def worth_iterating(cost: Cost, product: float) -> bool:
+def worth_iterating(cost: SolverCost, product: float) -> bool:
     """Whether a new P_i costs more than the 30 or so steps of a solve by iteration."""
     return cost.making > 30 * (cost.applying + product)
 
 
-def of_factor(
-    held: float, flops: float, entries: float, stored: float, size: int, single: bool
-) -> Cost:
-    """A factor of ``entries`` entries, of a matrix with ``stored`` entries and ``size`` rows."""
+def of_factor(counts: FactorCounts, stored: float, size: int, single: bool) -> SolverCost:
+    """A factor of a matrix with ``stored`` entries and ``size`` rows."""
+    held, flops, entries = counts
     rate = PRODUCT * (0.6 if single else 1)
     making = rate * (flops / 12 + 10 * entries) + 20 * stored + 200 * size
-    return Cost(held + _ENTRY_BYTES * stored, making, 0.3 * rate * entries + 30 * size)
+    return SolverCost(held + _ENTRY_BYTES * stored, making, 0.3 * rate * entries + 30 * size)
 
 
-def of_multigrid(stored: float, size: int, cycles: int = 2) -> Cost:
+def of_multigrid(stored: float, size: int, cycles: int = 2) -> SolverCost:
     """A hierarchy whose P_i takes this many ``cycles``. Its making includes a solve."""
     cycle = 6 * PRODUCT * stored + 60 * size
-    return Cost(
+    return SolverCost(
         1.5 * _ENTRY_BYTES * stored + 200 * size,
         150 * stored + 2000 * size + 15 * cycle,
         cycles * cycle,
     )
 
 
-def of_preconditioner(stored: float) -> Cost:
+def of_preconditioner(stored: float) -> SolverCost:
     """One of the user's choice, of which little is known."""
-    return Cost(4 * _ENTRY_BYTES * stored, 100 * stored, 6 * PRODUCT * stored)
+    return SolverCost(4 * _ENTRY_BYTES * stored, 100 * stored, 6 * PRODUCT * stored)

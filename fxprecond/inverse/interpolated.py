@@ -9,7 +9,6 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator
 
 from fxprecond.algebra.collective import check_same, collective, share_out
-from fxprecond.algebra.gmres import Goal
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count, check_number
 from fxprecond.base.parameters import Parameters, Points
@@ -112,16 +111,14 @@ class InterpolatedInverse:
         problem = self.span.problem
         values = values_of(problem, points)
         with collective(problem.comm):
-            goal = Goal(
-                check_number("rtol", rtol, 1e-16, 1),
-                check_count("max_iterations", max_iterations),
-            )
+            rtol = check_number("rtol", rtol, 1e-16, 1)
+            steps = check_count("max_iterations", max_iterations)
             problem.rhs.coefficients(values)
-        check_same(problem.comm, "options", goal)
+        check_same(problem.comm, "options", [rtol, steps])
         _, scalar = self.parameters.to_values(points)
         with blas_threads():
-            weights = self.agreed_weights(values, nonzeros, block=len(values) > self.size)
-            return solve_all(self.span, values, weights, goal, scalar)
+            weights = self.agreed_weights(values, nonzeros)
+            return solve_all(self.span, values, weights, rtol, steps, scalar)
 
     def destroy(self) -> None:
         """Free the factorizations. ``weights`` and ``residual`` go on working. Collective."""
@@ -152,14 +149,12 @@ class InterpolatedInverse:
             self._weights_by_size = {self.size: self._rule(self.span)}
         return self._weights_by_size[self.size]
 
-    def agreed_weights(self, values: Array, nonzeros: Nonzeros, *, block: bool = False) -> Array:
+    def agreed_weights(self, values: Array, nonzeros: Nonzeros) -> Array:
         """λ at these points, the same to the last bit on every rank. Collective."""
         self.span.check_alive()
         comm = self.span.problem.comm
         check_same(comm, "nonzeros", str(nonzeros))
-        return share_out(
-            comm, partial(self._in_chunks, self._final_weights(nonzeros, block)), values
-        )
+        return share_out(comm, partial(self._in_chunks, self._final_weights(nonzeros)), values)
 
     def residuals_at(self, weights: Weights, values: Array) -> Array:
         """The (semi-)norm of ``I − P A`` with any weights. Not collective."""
@@ -169,8 +164,8 @@ class InterpolatedInverse:
 
         return self._in_chunks(norms, values)
 
-    def _final_weights(self, nonzeros: Nonzeros, block: bool = False) -> Weights:
-        weights = sparsified(self.span, self.current_weights(), nonzeros, block=block)
+    def _final_weights(self, nonzeros: Nonzeros) -> Weights:
+        weights = sparsified(self.span, self.current_weights(), nonzeros)
         return Interpolating(weights, self.span.fit, self.span.values)
 
     def _preconditioner(self, value: Array, nonzeros: Nonzeros) -> Preconditioner:

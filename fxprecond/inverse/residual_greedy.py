@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from fxprecond.algebra.collective import share_out
-from fxprecond.algebra.pivoting import greedy
+from fxprecond.algebra.pivoting import worst
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning, Error
 from fxprecond.inverse.distance import distances
@@ -19,21 +19,14 @@ def grow_by_residual(inverse: InterpolatedInverse, training: Array, size: int) -
 
     It stops short of ``size`` once P is the inverse at every training point, or memory is full.
     """
-    span = inverse.span
-    problem = span.problem
-
-    def score() -> Array:
+    span, problem = inverse.span, inverse.span.problem
+    while len(span) < size:
         residuals = partial(inverse.residuals_at, inverse.current_weights())
         found = share_out(problem.comm, residuals, np.vstack([span.values, training]))
         # An inexact P_i leaves a residual at its own point, which more points there cannot mend.
         own = found[distances(problem.parameters, training, span.values).argmin(axis=1)]
-        return np.sqrt(abs(found[len(span) :] ** 2 - own**2))
-
-    if len(span) >= size:
-        return
-    steps = greedy(score, lambda index: span.add(training[index : index + 1]))
-    for scores in steps:
-        if len(span) == size or scores.max() <= DEPENDENT * np.sqrt(problem.size):
+        scores = np.sqrt(abs(found[len(span) :] ** 2 - own**2))
+        if scores.max() <= DEPENDENT * np.sqrt(problem.size):
             return
         try:
             span.check_room(len(span) + 1)
@@ -41,3 +34,4 @@ def grow_by_residual(inverse: InterpolatedInverse, training: Array, size: int) -
             message = f"The greedy stopped at {len(span)} of {size} points. {full}"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
             return
+        span.add(training[[worst(scores)]])

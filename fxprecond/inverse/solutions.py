@@ -1,6 +1,5 @@
 """Full solutions at many points, by GMRES with the interpolated inverse."""
 
-import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -8,19 +7,20 @@ from typing import Any
 import numpy as np
 
 from fxprecond.algebra import blocks
-from fxprecond.algebra.gmres import RESTART, Goal
-from fxprecond.algebra.iteration import iterate
+from fxprecond.algebra.columns import Columns
+from fxprecond.algebra.gram_schmidt import orthonormal_extension
+from fxprecond.algebra.iteration import Batches
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import AccuracyWarning, Error
-from fxprecond.inverse.guesses import Guesses
 from fxprecond.inverse.span import Span
+from fxprecond.model.stacks import relative
+from fxprecond.model.weights import solve_each
+from fxprecond.problem.galerkin_terms import GalerkinTerms
 
-#: Systems that advance together in each group of ranks. Wider blocks gain little in MUMPS.
-_BATCH = 32
-#: The most earlier solutions behind a starting guess.
+#: Systems that advance together for each group of ranks. Wider blocks gain little in MUMPS.
+_WIDEST = 32
+#: The most earlier solutions behind a starting guess. Guesses halve the thermal block's steps.
 _REMEMBERED = 200
-#: The share of the memory budget that a batch may take, and again the earlier solutions.
-_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,32 +53,45 @@ class Solutions:
         )
 
 
-def solve_all(span: Span, values: Array, weights: Array, goal: Goal, scalar: bool) -> Solutions:
+def solve_all(
+    span: Span, values: Array, weights: Array, rtol: float, steps: int, scalar: bool
+) -> Solutions:
     """Solve at each point, with the preconditioner that its row of weights gives. Collective."""
-    problem, count, rtol = span.problem, len(values), float(goal.rtol)
+    problem, count, comm = span.problem, len(values), span.problem.comm
     solutions: list[Any] = [None] * count
     outputs = {name: np.empty(count, problem.dtype) for name in problem.outputs}
     residuals, iterations, refactorized = (np.empty(count, kind) for kind in (float, int, bool))
-    faults: list[str] = []
-    width, remembered = _sizes(span)
-    guesses, batches = Guesses(problem, remembered, rtol), _batches(span, weights, width)
-    for batch in batches:
-        some = values[batch]
-        loads = problem.rhs.at(some).astype(problem.dtype, copy=False)
-        solved = iterate(span.pool, some, weights[batch], loads, guesses(some, loads), goal)
-        block, found, iterations[batch] = solved
-        refactorized[batch] = problem.comm.bcast(~(found <= rtol))
-        for j in np.flatnonzero(refactorized[batch]):
-            try:
-                block[:, j], found[j] = _directly(span, some[j : j + 1], loads[:, j : j + 1])
-            except Error as fault:
-                faults.append(str(fault))
-        residuals[batch] = found
-        if batch is not batches[-1]:
-            guesses.learn(block[:, problem.comm.bcast(found <= rtol)])
-        for name, column in problem.output_values(block, some).items():
-            outputs[name][batch] = column
-        for index, free in zip(batch, block.T, strict=True):
+    batches = Batches(span.pool, problem.rhs, _WIDEST * span.pool.groups)
+    basis, terms = Columns(problem.rhs.terms[:, :0]), GalerkinTerms(problem)
+    most = min(_REMEMBERED, 2 * batches.width * batches.restart, count - batches.width)
+
+    def attempt(some: Array, loads: Array) -> tuple[Array, Array]:
+        """From Galerkin's projection on the earlier solutions."""
+        terms.extend(basis.block)
+        matrices = np.tensordot(problem.operator.coefficients(values[some]), terms.operator, 1).mT
+        shares = solve_each(matrices, blocks.inner(comm, basis.block, loads).T)
+        guesses = basis.block @ np.where(np.isfinite(shares), shares, 0).T
+        solved = batches.iterate(values[some], weights[some], loads, guesses, rtol, steps)
+        block, residuals[some], iterations[some] = solved
+        return block, residuals[some] <= rtol
+
+    # Neighbours share their main factors, one in each group of ranks, so that those see blocks.
+    shuffled = np.random.default_rng(0).permutation(count)
+    order = np.lexsort((shuffled, abs(weights).argmax(axis=1) // span.pool.groups))
+    faults: list[Error] = []
+    for some, block, missed in batches.solve(values, order, attempt, faults):
+        if missed.any():
+            loads = problem.rhs.at(values[some])
+            rests = loads - problem.operator.apply(values[some], block)
+            found = relative(blocks.column_norms(comm, rests), blocks.column_norms(comm, loads))
+            residuals[some[missed]] = found[missed]
+        refactorized[some] = missed
+        if (room := most - basis.block.shape[1]) > 0:
+            known = block[:, ~missed][:, :room]
+            basis.append(orthonormal_extension(comm, basis.block, known, None, rtol)[0])
+        for name, column in problem.output_values(block, values[some]).items():
+            outputs[name][some] = column
+        for index, free in zip(some, block.T, strict=True):
             solutions[index] = problem.expand(free, values[index])
     _warn_of_misses(span, values, residuals, rtol, faults)
     which = 0 if scalar else slice(None)
@@ -92,39 +105,8 @@ def solve_all(span: Span, values: Array, weights: Array, goal: Goal, scalar: boo
     )
 
 
-def _sizes(span: Span) -> tuple[int, int]:
-    """The systems in a batch for each group, and the solutions remembered, that memory allows."""
-    vector = span.problem.size * span.problem.dtype.itemsize
-    each = span.pool.groups * (2 * RESTART * vector + span.matrix_bytes)
-    room = _SHARE * span.pool.budget
-    return int(np.clip(room / each, 1, _BATCH)), int(min(room / vector, _REMEMBERED))
-
-
-def _batches(span: Span, weights: Array, width: int) -> list[Array]:
-    """Batches whose points share their factors, and keep every group of ranks busy.
-
-    They are shuffled, so that the first solutions make good guesses everywhere.
-    """
-    shuffle = np.random.default_rng(0).permutation
-    main = abs(weights).argmax(axis=1)
-    order = np.lexsort((shuffle(len(main)), main))
-    groups = np.array([factor.group for factor in span.pool.factors])[main[order]]
-    numbers = np.empty(len(order), int)
-    for group, count in zip(*np.unique(groups, return_counts=True), strict=True):
-        numbers[groups == group] = np.arange(count) * math.ceil(count / width) // count
-    return [order[numbers == number] for number in shuffle(np.unique(numbers))]
-
-
-def _directly(span: Span, value: Array, load: Array) -> tuple[Array, float]:
-    """One solution from a new factorization, and its true relative residual."""
-    solution = span.pool.solve(value, load)
-    rest = load - span.problem.operator.apply(value, solution)
-    miss, size = blocks.column_norms(span.problem.comm, np.hstack([rest, load]))
-    return solution[:, 0], miss / size
-
-
 def _warn_of_misses(
-    span: Span, values: Array, residuals: Array, rtol: float, faults: list[str]
+    span: Span, values: Array, residuals: Array, rtol: float, faults: list[Error]
 ) -> None:
     missed = np.count_nonzero(~(residuals <= rtol))
     if missed:

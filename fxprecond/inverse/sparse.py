@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 
 from fxprecond.algebra import blocks
-from fxprecond.algebra.solver import is_direct
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count
 from fxprecond.inverse.span import Span
@@ -17,26 +16,19 @@ type Nonzeros = int | Literal["auto"] | None
 
 #: A Krylov iteration reads about this many vectors, besides the matrix and the factors.
 _VECTORS = 30
-#: MUMPS solves a column of a block about this many times faster than a lone vector.
-_BLOCK_GAIN = 5
 
 
-def sparsified(span: Span, weights: Weights, nonzeros: Nonzeros, *, block: bool) -> Weights:
-    """``weights`` with at most ``nonzeros`` non-zeros. ``block`` if factors will see blocks."""
+def sparsified(span: Span, weights: Weights, nonzeros: Nonzeros) -> Weights:
+    """``weights`` with at most ``nonzeros`` non-zeros."""
     if nonzeros is None:
         return weights
     if not isinstance(nonzeros, str):
         return SparseWeights(weights, span.fit, min(check_count("nonzeros", nonzeros), len(span)))
     if nonzeros != "auto":
         raise Error(f"nonzeros must be a whole number, 'auto' or None; it is {nonzeros!r}.")
-    return SparseWeights(weights, span.fit, len(span), _overhead(span, block))
-
-
-def _overhead(span: Span, block: bool) -> float:
-    """The rest of a Krylov iteration, in solves. Both are costed by the bytes that they read."""
+    # The rest of a Krylov iteration, in solves. Both are costed by the bytes that they read.
     rest = span.matrix_bytes + _VECTORS * span.problem.size * blocks.SCALAR.itemsize
-    gain = _BLOCK_GAIN if block and is_direct(span.pool.options) else 1
-    return gain * rest / span.pool.factor_bytes
+    return SparseWeights(weights, span.fit, len(span), rest / span.pool.factor_bytes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,13 +14,6 @@ from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.steady.model.equations import ReducedSystem
 from fxprecond.steady.offline.terms import ReducedTerms
 
-#: These models have no spare vectors, so their whole estimate rests on the probes.
-PROBES = 48
-DUAL_NORM_NOTE = (
-    "The estimate is the dual norm of the residual. It does not track the error: it scales with "
-    "the operator, and can be far too large or too small. The outputs have no estimate."
-)
-
 
 @dataclass(frozen=True, eq=False)
 class Classical:
@@ -40,7 +33,11 @@ class Classical:
         return GivenWeights(Coefficients(["1", *others * self.minimal], self.problem.parameters))
 
     @property
-    def factors(self) -> int:
+    def values(self) -> Array:
+        """There are no interpolation points."""
+        return np.empty((0, len(self.problem.parameters)))
+
+    def __len__(self) -> int:
         return 1 + self.minimal * len(self.problem.operator.terms)
 
     def adjoints(self, indices: range, block: Array) -> Iterator[tuple[int, Array]]:
@@ -58,7 +55,7 @@ class Classical:
         """The reduced system, in which each factor keeps only the rows that it is there for."""
         system = terms.system(self.weights)
         tests = system.rhs.shape[2]
-        kept = np.zeros((self.factors, 1, tests))
+        kept = np.zeros((len(self), 1, tests))
         kept[0, :, : system.probes] = 1
         kept[int(self.minimal) :, :, tests - system.size :] = 1
         return replace(system, operator=system.operator * kept[:, None], rhs=system.rhs * kept)

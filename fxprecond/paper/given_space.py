@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from fxprecond.algebra.collective import check_same, collective
 from fxprecond.algebra.norm import Norm
-from fxprecond.algebra.pivoting import greedy
+from fxprecond.algebra.pivoting import worst
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options
@@ -22,12 +21,11 @@ from fxprecond.calls.problem import Problem, steady_problem_in
 from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.inverse.interpolated import InterpolatedInverse
 from fxprecond.inverse.span import Sketch, Span
-from fxprecond.model.report import Report
-from fxprecond.paper.classical import DUAL_NORM_NOTE, PROBES, Classical
-from fxprecond.paper.given_inverse import UNCHECKED_NOTE, own_weights, span_for
+from fxprecond.paper.classical import Classical
+from fxprecond.paper.given_model import own_weights, report_of, span_for, terms_of
 from fxprecond.paper.projection import (
     WEIGHTS,
-    Equations,
+    PetrovGalerkin,
     Projection,
     check_weights,
     least_squares_weights,
@@ -35,8 +33,6 @@ from fxprecond.paper.projection import (
 from fxprecond.paper.proximality import Proximality
 from fxprecond.paper.reduced_space import Basis, given_space
 from fxprecond.problem.full_problem import chosen_points
-from fxprecond.steady.offline.probes import Probes
-from fxprecond.steady.offline.terms import ReducedTerms
 
 _METHODS = ("preconditioned", "galerkin", "minimal-residual", "best")
 #: Under this δ, the projection's error is the best one to twelve digits.
@@ -89,42 +85,38 @@ def project(
         span = None if inverse is None else span_for(own, inverse)
     check_same(own.comm, "options", repr((method, size, weights, nonnegative, semi_norm)))
     with blas_threads(), ExitStack() as stack:
-        block, points = given_space(own, basis)
+        block, snapshots = given_space(own, basis)
         if method == "best":
             solve = partial(own.solve, petsc_options=petsc_options)
             return Projection(own, block, method, solve)
-        solver: dict[str, Any] = {
-            "ranks_per_factor": ranks_per_factor,
-            "petsc_options": petsc_options,
-        }
-        pool = stack.enter_context(FactorPool(own.operator, memory=memory, **solver))
+        pool = FactorPool(
+            own.operator,
+            memory=memory,
+            ranks_per_factor=ranks_per_factor,
+            petsc_options=petsc_options,
+        )
+        stack.enter_context(pool)
         like = pool if span is None else span.pool
-        norm = stack.enter_context(Norm(own.product, own.space.numbering, like=like))
-        none = {name: column[:0] for name, column in points.items()}
-        report = Report(tol=0.0, reason="given", history=(), snapshots=points, factors=none)
+        norm = stack.enter_context(Norm(own.product, own.space.numbering, like))
+        classical = Classical(own, norm, minimal=method == "minimal-residual")
         proximality = Proximality(own, block, like)
         if method != "preconditioned":
-            classical = Classical(own, norm, minimal=method == "minimal-residual")
-            equations = _classical(classical, block, proximality, report, seed)
+            proximality.add_factors(classical.testing_adjoints, len(classical))
+            system = classical.system(terms_of(classical, block, like, seed))
+            equations = PetrovGalerkin(system, proximality, report_of(classical, snapshots))
             return Projection(own, block, method, equations)
         if span is None:
             span = Span(own, pool, semi_norm)
             values = chosen_points(own, "training", training, seed, Stream.TRAINING)
-            _grow_by_delta(span, norm, block, proximality, values, size or 0, weights, nonnegative)
+            _grow_by_delta(span, classical, proximality, values, size or 0, weights, nonnegative)
         else:
             proximality.add_factors(span.adjoints, len(span))
-        terms = ReducedTerms(own, Probes.of(own, norm, seed, PROBES), span.adjoints)
-        terms.add_basis(block)
-        terms.add_factors(len(span))
         if inverse is not None and weights == "inverse":
             rule = own_weights(inverse)
         else:
             rule = least_squares_weights(proximality, span.fit, len(span), weights, nonnegative)
-    factors = own.parameters.to_points(span.values)
-    report = replace(report, factors=factors, notes=(*own.notes, UNCHECKED_NOTE))
-    equations = Equations(
-        system=terms.system(rule), proximality=proximality, report=report, frobenius=span.fit
-    )
+        system = terms_of(span, block, like, seed).system(rule)
+    equations = PetrovGalerkin(system, proximality, report_of(span, snapshots), span.fit)
     return Projection(own, block, method, equations)
 
 
@@ -151,28 +143,9 @@ def _check(method: str, size: int | None, inverse: object, weights: str, nonnega
         check_count("size", size)
 
 
-def _classical(
-    classical: Classical, basis: Array, proximality: Proximality, report: Report, seed: int
-) -> Equations:
-    terms = ReducedTerms(
-        classical.problem,
-        Probes.of(classical.problem, classical.norm, seed, PROBES),
-        classical.adjoints,
-    )
-    terms.add_basis(basis)
-    terms.add_factors(classical.factors)
-    proximality.add_factors(classical.testing_adjoints, classical.factors)
-    return Equations(
-        system=classical.system(terms),
-        proximality=proximality,
-        report=replace(report, notes=(*classical.problem.notes, DUAL_NORM_NOTE)),
-    )
-
-
 def _grow_by_delta(
     span: Span,
-    norm: Norm,
-    basis: Array,
+    galerkin: Classical,
     proximality: Proximality,
     training: Array,
     size: int,
@@ -180,28 +153,18 @@ def _grow_by_delta(
     nonnegative: bool,
 ) -> None:
     """Factorize where δ is largest, from ``P_0 = R⁻¹`` on."""
-    problem = span.problem
-    proximality.check_room(min(size, len(training)))
-
-    def score() -> Array:
-        if len(span):
-            weights = least_squares_weights(proximality, span.fit, len(span), kind, nonnegative)
-            return proximality.tangents(weights, len(span), training, only_worst=True)
-        galerkin, first = (
-            Classical(problem, norm, minimal=False),
-            Proximality(problem, basis, span.pool),
-        )
-        first.add_factors(galerkin.adjoints, 1)
-        return first.tangents(galerkin.weights, 1, training, only_worst=True)
-
-    def extend(index: int) -> None:
-        nonlocal training
-        span.add(training[index : index + 1])
-        span.check_room(min(size, len(span) + len(training) - 1))
+    size = min(size, len(training))
+    proximality.check_room(size)
+    first = Proximality(span.problem, proximality.basis, span.pool)
+    first.add_factors(galerkin.adjoints, 1)
+    tangents = first.tangents(galerkin.weights, 1, training, only_worst=True)
+    while not len(span) or tangents.max() > _EXACT:
+        span.add(training[[index := worst(tangents)]])
+        span.check_room(size)
         proximality.add_factors(span.adjoints, 1)
+        if len(span) == size:
+            return
         # An inexact P_i can leave δ largest at its own point, where another would not help.
         training = np.delete(training, index, axis=0)
-
-    for tangents in greedy(lambda: score() if len(span) < size else np.empty(0), extend):
-        if not len(tangents) or (len(span) and tangents.max() <= _EXACT):
-            return
+        weights = least_squares_weights(proximality, span.fit, len(span), kind, nonnegative)
+        tangents = proximality.tangents(weights, len(span), training, only_worst=True)

@@ -2,16 +2,14 @@
 
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import check_same, collective, share_out
 from fxprecond.algebra.norm import Norm
-from fxprecond.algebra.pivoting import greedy
+from fxprecond.algebra.pivoting import worst
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options
@@ -23,16 +21,13 @@ from fxprecond.calls.problem import Problem, steady_problem_in
 from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.inverse.interpolated import InterpolatedInverse
 from fxprecond.inverse.span import Sketch, Span
-from fxprecond.model.report import Report, Step
-from fxprecond.paper.classical import DUAL_NORM_NOTE, PROBES, Classical
-from fxprecond.paper.given_inverse import UNCHECKED_NOTE, own_weights, span_for
-from fxprecond.paper.given_model import make_model
+from fxprecond.model.report import Step
+from fxprecond.paper.classical import Classical
+from fxprecond.paper.given_model import make_model, own_weights, report_of, span_for, terms_of
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.basis import orthonormalize
 from fxprecond.problem.full_problem import chosen_points
 from fxprecond.steady.model.equations import ReducedSystem
-from fxprecond.steady.offline.probes import Probes
-from fxprecond.steady.offline.terms import ReducedTerms
 
 _METHODS = ("reuse", "preconditioned", "standard")
 
@@ -82,31 +77,49 @@ def weak_greedy(
         fixed = None if inverse is None else span_for(own, inverse)
     check_same(own.comm, "options", repr((size, method, nonnegative, semi_norm)))
     values = chosen_points(own, "training", training, seed, Stream.TRAINING)
-    solver: dict[str, Any] = {"ranks_per_factor": ranks_per_factor, "petsc_options": petsc_options}
-    with blas_threads(), ExitStack() as stack:
-        pool = stack.enter_context(FactorPool(own.operator, memory=memory, **solver))
-        norm = stack.enter_context(Norm(own.product, own.space.numbering, like=pool))
-        if method == "standard":
-            classical = Classical(own, norm, minimal=False)
-            terms = ReducedTerms(own, Probes.of(own, norm, seed, PROBES), classical.adjoints)
-            terms.add_factors(1)
-            run = _Run(own, pool, terms, lambda: classical.system(terms), values, None)
-        elif inverse is not None and fixed is not None:
-            terms, weights = (
-                ReducedTerms(own, Probes.of(own, norm, seed, PROBES), fixed.adjoints),
-                own_weights(inverse),
-            )
-            terms.add_factors(len(fixed))
-            run = _Run(own, pool, terms, lambda: terms.system(weights), values, fixed)
-        else:
-            span = Span(own, pool, semi_norm)
-            terms = ReducedTerms(own, Probes.of(own, norm, seed, PROBES), span.adjoints)
+    pool = FactorPool(
+        own.operator, memory=memory, ranks_per_factor=ranks_per_factor, petsc_options=petsc_options
+    )
+    with blas_threads(), pool, Norm(own.product, own.space.numbering, pool) as norm:
+        factors: Span | Classical = Classical(own, norm, minimal=False)
+        if method != "standard":
+            factors = Span(own, pool, semi_norm) if fixed is None else fixed
+        terms = terms_of(factors, own.rhs.terms[:, :0], pool, seed)
+        chosen, history, began, reason = list[int](), list[Step](), time.monotonic(), "max_size"
 
-            def system() -> ReducedSystem:
-                return terms.system(replace(span.fit, nonnegative=nonnegative))
+        def system() -> ReducedSystem:
+            if isinstance(factors, Classical):
+                return factors.system(terms)
+            if inverse is not None:
+                return terms.system(own_weights(inverse))
+            return terms.system(replace(factors.fit, nonnegative=nonnegative))
 
-            run = _Run(own, pool, terms, system, values, span)
-        return run.until(size, each)
+        def model() -> ReducedModel:
+            report = replace(report_of(factors, values[chosen]), reason=reason, history=(*history,))
+            return make_model(own, system(), terms.basis, report)
+
+        errors = _errors(own, system(), values)[0] if len(factors) else _load_norms(own, values)
+        while terms.size < size:
+            value = values[[index := worst(errors)]]
+            solution = pool.solve(value, own.rhs.at(value), keep=method == "reuse")
+            vectors, taken = orthonormalize(own, terms.basis, solution)
+            terms.add_basis(vectors)
+            if isinstance(factors, Span) and method == "reuse" and (taken or not len(factors)):
+                factors.check_room(min(size, len(values)))
+                factors.absorb()
+                terms.add_factors(1)
+            if not taken:
+                reason = "round-off"
+                break
+            errors, shares = _errors(own, system(), values)
+            chosen.append(index)
+            seconds = time.monotonic() - began
+            history.append(Step(terms.size, len(factors.values), float(shares.max()), seconds))
+            if each is not None:
+                latest = model()
+                with collective(own.comm):
+                    each(latest)
+        return model()
 
 
 def _check(size: int, method: str, inverse: object, nonnegative: bool, each: object) -> None:
@@ -126,83 +139,17 @@ def _check(size: int, method: str, inverse: object, nonnegative: bool, each: obj
         raise Error("each must be a function that takes a model, such as models.append.")
 
 
-class _Run:
-    """One greedy. It keeps its factorizations if ``span`` is on its own ``pool``."""
+def _errors(problem: AffineProblem, system: ReducedSystem, values: Array) -> Array:
+    """The estimates, and the relative ones: ``(2, points)``."""
 
-    def __init__(
-        self,
-        problem: AffineProblem,
-        pool: FactorPool,
-        terms: ReducedTerms,
-        system: Callable[[], ReducedSystem],
-        training: Array,
-        span: Span | None,
-    ) -> None:
-        self._problem, self._pool, self._terms, self._system = problem, pool, terms, system
-        self._training, self._span = training, span
-        self._chosen: list[int] = []
-        self._history: list[Step] = []
-        self._began = time.monotonic()
-        self._stalled = False
+    def rows(mine: Array) -> Array:
+        return np.vstack([np.column_stack([s.error, s.relative_error]) for s in system.solve(mine)])
 
-    def until(self, size: int, each: Callable[[ReducedModel], object] | None) -> ReducedModel:
-        for _ in greedy(self._score, lambda index: self._extend(index, size)):
-            if self._stalled:
-                return self._model("round-off")
-            if each is not None and self._terms.size:
-                model = self._model("max_size")
-                with collective(self._problem.comm):
-                    each(model)
-            if self._terms.size == size:
-                break
-        return self._model("max_size")
+    return share_out(problem.comm, rows, values).T
 
-    def _score(self) -> Array:
-        if not self._terms.factors:
-            return self._load_norms()
-        system = self._system()
 
-        def rows(mine: Array) -> Array:
-            solved = system.solve(mine)
-            return np.vstack([np.column_stack([s.error, s.relative_error]) for s in solved])
-
-        errors, relative_errors = share_out(self._problem.comm, rows, self._training).T
-        if self._terms.size > len(self._history):
-            seconds, worst = time.monotonic() - self._began, float(relative_errors.max())
-            self._history.append(Step(self._terms.size, len(self._points()), worst, seconds))
-        return errors
-
-    def _load_norms(self) -> Array:
-        """Algorithm 4 starts from ``u_0 = 0`` and ``P_0 = I``, which leaves ``‖b(ξ)‖_X``."""
-        problem, rhs = self._problem, self._problem.rhs
-        gram = blocks.inner(problem.comm, rhs.terms, blocks.multiply(problem.product, rhs.terms))
-        phi = rhs.coefficients(self._training)
-        return np.sqrt(abs(np.vecdot(phi, phi @ gram.T)))
-
-    def _extend(self, index: int, size: int) -> None:
-        value, terms, span = self._training[index : index + 1], self._terms, self._span
-        reuse = span is not None and span.pool is self._pool
-        solution = self._pool.solve(value, self._problem.rhs.at(value), keep=reuse)
-        vectors, taken = orthonormalize(self._problem, terms.basis, solution)
-        self._stalled = not taken
-        self._chosen += [index] * len(taken)
-        terms.add_basis(vectors)
-        if span is not None and reuse and (taken or not terms.factors):
-            span.check_room(min(size, len(self._training)))
-            span.absorb()
-            terms.add_factors(1)
-
-    def _points(self) -> Array:
-        return self._training[:0] if self._span is None else self._span.values
-
-    def _model(self, reason: str) -> ReducedModel:
-        problem = self._problem
-        report = Report(
-            tol=0.0,
-            reason=reason,
-            history=tuple(self._history),
-            snapshots=problem.parameters.to_points(self._training[self._chosen]),
-            factors=problem.parameters.to_points(self._points()),
-            notes=(*problem.notes, DUAL_NORM_NOTE if self._span is None else UNCHECKED_NOTE),
-        )
-        return make_model(problem, self._system(), self._terms.basis, report)
+def _load_norms(problem: AffineProblem, values: Array) -> Array:
+    """Algorithm 4 starts from ``u_0 = 0`` and ``P_0 = I``, which leaves ``‖b(ξ)‖_X``."""
+    terms, phi = problem.rhs.terms, problem.rhs.coefficients(values)
+    gram = blocks.inner(problem.comm, terms, blocks.multiply(problem.product, terms))
+    return np.sqrt(abs(np.vecdot(phi, phi @ gram.T)))

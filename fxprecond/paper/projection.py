@@ -13,6 +13,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_choice, check_count
 from fxprecond.base.parameters import Points
 from fxprecond.base.threads import blas_threads
+from fxprecond.calls.problem import steady_problem_in
 from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.model.report import Report
 from fxprecond.model.stacks import relative
@@ -27,8 +28,8 @@ from fxprecond.steady.model.equations import ReducedSystem
 WEIGHTS = ("fitted", "frobenius")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Equations:
+@dataclass(frozen=True, eq=False)
+class PetrovGalerkin:
     """What a Petrov-Galerkin projection has, and the best approximation has not."""
 
     system: ReducedSystem
@@ -69,7 +70,7 @@ class Projection:
         problem: AffineProblem,
         basis: Array,
         method: str,
-        source: Equations | Callable[[Points], Any],
+        source: PetrovGalerkin | Callable[[Points], Any],
     ) -> None:
         """``source`` is the reduced equations, or for the best approximation the full solve."""
         self._problem, self._basis, self._method, self._source = problem, basis, method, source
@@ -78,7 +79,7 @@ class Projection:
     def model(self) -> ReducedModel:
         """The projection as a model to query, save and validate. ``report.factors`` are the ξ_i."""
         source = self._source
-        if not isinstance(source, Equations):
+        if not isinstance(source, PetrovGalerkin):
             raise Error(
                 "The best approximation needs the full solution, so it has no reduced model. Use "
                 "its reconstruct or errors, or choose another method."
@@ -87,7 +88,7 @@ class Projection:
 
     def reconstruct(self, point: Points) -> Any:
         """``u_r`` at one point, in the form of ``problem.solve``'s result."""
-        if isinstance(self._source, Equations):
+        if isinstance(self._source, PetrovGalerkin):
             return self.model.reconstruct(point)
         problem = self._problem
         image = blocks.multiply(
@@ -98,9 +99,12 @@ class Projection:
 
     def errors(self, snapshots: Snapshots) -> Array:
         """The true relative error ``‖u − u_r‖_X / ‖u‖_X`` at each snapshot."""
-        if not isinstance(snapshots, Snapshots) or snapshots.problem is not self._problem:
+        if (
+            not isinstance(snapshots, Snapshots)
+            or steady_problem_in(snapshots.problem) is not self._problem
+        ):
             raise Error("Give fx.paper.Snapshots of the problem that was projected.")
-        if isinstance(self._source, Equations):
+        if isinstance(self._source, PetrovGalerkin):
             return snapshots.validate(self.model).relative_error
         with blas_threads():
             return relative(snapshots.errors(self._basis), snapshots.norms)
@@ -119,7 +123,7 @@ class Projection:
     def _tangents(self, points: Points) -> Array:
         values = values_of(self._problem, points)
         tangents = np.zeros(len(values))
-        if isinstance(source := self._source, Equations):
+        if isinstance(source := self._source, PetrovGalerkin):
             with blas_threads():
                 tangents = source.proximality.tangents(
                     source.system.weights, source.factors, values
@@ -134,7 +138,7 @@ class Projection:
         It solves nothing anew. ``weights`` is ``"fitted"`` or ``"frobenius"``, as in ``project``.
         """
         source, comm = self._source, self._problem.comm
-        if not isinstance(source, Equations) or source.frobenius is None:
+        if not isinstance(source, PetrovGalerkin) or source.frobenius is None:
             raise Error(f"A {self._method!r} projection has no points or weights to choose.")
         with collective(comm):
             size = source.factors if size is None else check_count("size", size)
@@ -160,6 +164,6 @@ class Projection:
 
     def __repr__(self) -> str:
         text = f"Projection: {self._method}, on {self._basis.shape[1]} basis vectors"
-        if isinstance(self._source, Equations) and self._source.frobenius is not None:
+        if isinstance(self._source, PetrovGalerkin) and self._source.frobenius is not None:
             text += f", with {self._source.factors} interpolation point(s)"
         return text

@@ -43,7 +43,7 @@ class Proximality:
 
     def __init__(self, problem: AffineProblem, basis: Array, like: FactorPool) -> None:
         self._problem = problem
-        self._basis = basis
+        self.basis = basis
         self._like = like
         self._tested: list[Array] = []  # P_iᴴ R U
         self._made: list[_Factor] = []
@@ -51,12 +51,12 @@ class Proximality:
     def add_factors(self, adjoints: Adjoints, count: int) -> None:
         """Take in the next ``count`` of the ``P_i``, which are not needed afterwards."""
         indices = range(len(self._tested), len(self._tested) + count)
-        solved = dict(adjoints(indices, blocks.multiply(self._problem.product, self._basis)))
+        solved = dict(adjoints(indices, blocks.multiply(self._problem.product, self.basis)))
         self._tested += [solved[j] for j in range(count)]
 
     def check_room(self, factors: int) -> None:
         """Refuse terms that would pass the memory budget. Every rank holds all of them."""
-        terms, size = len(self._problem.operator.terms), self._basis.shape[1]
+        terms, size = len(self._problem.operator.terms), self.basis.shape[1]
         entries = terms**2 * factors * (factors + 1) * size * (size + 1) / 4
         needed = entries * blocks.SCALAR.itemsize * (1 + blocks.IS_COMPLEX) * self._like.comm.size
         if needed > self._like.budget:
@@ -78,7 +78,7 @@ class Proximality:
 
     def _make(self, norm: Norm, tested: list[Array]) -> _Factor:
         """The terms of the last factor. ``B_sᴴ W = (P_iᴴ R U)ᴴ A_k W``, so no B_s is kept."""
-        comm, matrices, basis = self._problem.comm, self._problem.operator.terms, self._basis
+        comm, matrices, basis = self._problem.comm, self._problem.operator.terms, self.basis
         terms, size = len(matrices), basis.shape[1]
         loads = np.hstack([blocks.multiply(term, tested[-1], adjoint=True) for term in matrices])
         inside = blocks.inner(comm, basis, loads)
@@ -109,7 +109,7 @@ class Proximality:
 
     def fitted_weights(self, factors: int) -> FittedWeights:
         """The minimiser of ``‖Uᴴ R (I − P A)‖² = ‖I − H‖_F² + tr F``, which bounds δ²."""
-        traces, size = self._traces(factors), self._basis.shape[1]
+        traces, size = self._traces(factors), self.basis.shape[1]
         scales = np.sqrt(abs(traces.diagonal()))
         scales[scales == 0] = 1
         squares, vectors = np.linalg.eigh(traces / np.outer(scales, scales))
@@ -122,7 +122,7 @@ class Proximality:
         self, weights: Weights, factors: int, values: Array, *, only_worst: bool = False
     ) -> Array:
         """``δ / √(1 − δ²)`` at these points. With ``only_worst``, lesser ones may come out as 0."""
-        made, inside, size = self._first(factors), self._inside(factors), self._basis.shape[1]
+        made, inside, size = self._first(factors), self._inside(factors), self.basis.shape[1]
         lengths = np.sqrt(abs(self._traces(factors).diagonal()) + np.sum(abs(inside) ** 2, (1, 2)))
         entries = 4 * size**2 + len(made[-1].outside)
         chunk = int(np.clip(_CHUNK_BYTES / entries / blocks.SCALAR.itemsize, 1, 256))

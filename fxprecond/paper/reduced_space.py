@@ -10,6 +10,7 @@ from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count
 from fxprecond.calls.binding import bound
+from fxprecond.calls.problem import Problem, steady_problem_in
 from fxprecond.calls.reduced_model import ReducedModel
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.basis import orthonormalize
@@ -26,7 +27,7 @@ class Basis:
             root of the share of their energy for a POD, and the worst for the ideal greedy.
     """
 
-    problem: AffineProblem
+    problem: Problem
     block: Array
     values: Array
     errors: Array
@@ -66,15 +67,16 @@ def span_of(problem: AffineProblem, block: Array) -> Array:
 
 def given_space(
     problem: AffineProblem, given: Basis | ReducedModel | Sequence[Any]
-) -> tuple[Array, dict[str, Array]]:
+) -> tuple[Array, Array]:
     """The orthonormal block for a user's ``basis`` argument, and its points if any. Collective."""
-    points = problem.parameters.to_points(np.empty((0, len(problem.parameters))))
+    values = np.empty((0, len(problem.parameters)))
     if isinstance(given, Basis):
-        if given.problem is not problem:
+        if steady_problem_in(given.problem) is not problem:
             raise Error("The basis belongs to another problem. Take Snapshots of this one.")
-        block, points = given.block, given.points
+        block, values = given.block, given.values
     elif isinstance(given, ReducedModel):
-        block, points = bound(given, problem).contents.vectors(given.size), given.report.snapshots
+        block = bound(given, problem).contents.vectors(given.size)
+        values = problem.parameters.to_values(given.report.snapshots)[0]
     elif isinstance(given, list | tuple) and given:
         block = np.column_stack([problem.space.restrict(solution) for solution in given])
         if not np.isfinite(blocks.column_norms(problem.comm, block)).all():
@@ -87,4 +89,4 @@ def given_space(
         )
     if not block.shape[1]:
         raise Error("The basis spans nothing but zero. Give at least one field that is not zero.")
-    return block, points
+    return block, values

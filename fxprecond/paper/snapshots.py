@@ -4,7 +4,7 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import check_same, collective
-from fxprecond.algebra.pivoting import greedy
+from fxprecond.algebra.pivoting import worst
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.algebra.solver import Options
@@ -53,7 +53,7 @@ class Snapshots:
         petsc_options: Options | None = None,
     ) -> None:
         own = steady_problem_in(problem)
-        self.problem = own
+        self.problem, self._own = problem, own
         self.values = values = chosen_points(own, "points", points, seed, Stream.SNAPSHOTS)
         pool = FactorPool(
             own.operator,
@@ -78,13 +78,13 @@ class Snapshots:
 
     @property
     def points(self) -> dict[str, Array]:
-        return self.problem.parameters.to_points(self.values)
+        return self._own.parameters.to_points(self.values)
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __repr__(self) -> str:
-        return f"Snapshots: {len(self):,} solutions with {self.problem.size:,} unknowns"
+        return f"Snapshots: {len(self):,} solutions with {self._own.size:,} unknowns"
 
     def pod(self, size: int | None = None, *, tol: float = 0.0) -> Basis:
         """The leading singular vectors in the X norm: the space of least mean square error.
@@ -94,12 +94,12 @@ class Snapshots:
         size, tol = self._limits(size, tol)
         with blas_threads():
             # A QR factorization first: the snapshots' Gram matrix would lose half of the digits.
-            span = span_of(self.problem, self._block)
+            span = span_of(self._own, self._block)
             vectors, singular, _ = np.linalg.svd(self._coordinates(span), full_matrices=False)
             tails = np.sqrt(np.cumsum(np.append(singular, 0)[::-1] ** 2))[::-1]
             errors = tails / tails[0]
             size = min(size, int((errors > tol).sum()))
-            block = span @ self.problem.comm.bcast(vectors[:, :size])
+            block = span @ self._own.comm.bcast(vectors[:, :size])
         return Basis(self.problem, block, self.values[:0], errors[: size + 1])
 
     def ideal_greedy(self, size: int | None = None, *, tol: float = 0.0) -> Basis:
@@ -108,28 +108,21 @@ class Snapshots:
         It ends at ``size`` vectors, or once every relative error is under ``tol`` or round-off.
         """
         size, tol = self._limits(size, tol)
-        basis = self._block[:, :0]
-        chosen: list[int] = []
-        errors: list[float] = []
-
-        def extend(index: int) -> None:
-            nonlocal basis
-            new, taken = orthonormalize(self.problem, basis, self._block[:, index : index + 1])
-            basis = np.hstack([basis, new])
-            chosen.extend(index for _ in taken)
-
+        basis, chosen, errors = self._block[:, :0], list[int](), []
         with blas_threads():
-            for distances in greedy(lambda: self.errors(basis), extend):
-                if len(errors) > len(chosen):  # the farthest snapshot brought only round-off
-                    break
-                errors.append(relative(distances, self.norms).max())
+            while True:
+                errors.append(relative(distances := self.errors(basis), self.norms).max())
                 if len(chosen) == size or (chosen and errors[-1] <= tol):
                     break
+                new, taken = orthonormalize(self._own, basis, self._block[:, [worst(distances)]])
+                if not taken:  # the farthest snapshot brings only round-off
+                    break
+                basis, chosen = np.hstack([basis, new]), [*chosen, worst(distances)]
         return Basis(self.problem, basis, self.values[chosen], np.array(errors))
 
     def validate(self, rom: ReducedModel) -> Validation:
         """``fx.validate`` at these points, with no new solves. Its effectivity is the paper's η."""
-        model = bound(rom, self.problem)
+        model = bound(rom, self._own)
         basis = model.contents.vectors(model.size)
         with blas_threads():
             reduced = answer(model.system, model.spread, self.values)
@@ -155,20 +148,20 @@ class Snapshots:
         close = np.flatnonzero(squares < (_CANCELLED * self._free_norms) ** 2)
         for start in range(0, len(close), _HELD):
             some = close[start : start + _HELD]
-            squares[some] = self.problem.norms(self._block[:, some] - basis @ best[:, some]) ** 2
+            squares[some] = self._own.norms(self._block[:, some] - basis @ best[:, some]) ** 2
         if coefficients is not None:
             squares += np.linalg.norm(coefficients.T - best, axis=0) ** 2
         return np.sqrt(np.where(np.isnan(squares), np.inf, squares))
 
     def _coordinates(self, basis: Array) -> Array:
-        images = blocks.multiply(self.problem.product, basis)
-        return blocks.inner(self.problem.comm, images, self._block)
+        images = blocks.multiply(self._own.product, basis)
+        return blocks.inner(self._own.comm, images, self._block)
 
     def _limits(self, size: int | None, tol: float) -> tuple[int, float]:
-        with collective(self.problem.comm):
+        with collective(self._own.comm):
             size = len(self) if size is None else check_count("size", size)
             tol = max(check_number("tol", tol, 0, 1), _ROUND_OFF)
             if not self._free_norms.any():
                 raise Error("Every snapshot is zero, so they span no space. Check the load.")
-        check_same(self.problem.comm, "options", [size, tol])
+        check_same(self._own.comm, "options", [size, tol])
         return size, tol

@@ -61,7 +61,7 @@ class _Rows:
         ends = np.repeat([[0.0], [1.0]], len(parameters), axis=1)
         self._values = parameters.from_unit(np.vstack([unit, unit.round(), ends]))
         self._start = operator.terms[0].getOwnershipRange()[0]
-        self.diagonals = np.column_stack([blocks.diagonal(term) for term in operator.terms])
+        self.diagonals = operator.diagonals
         self.couplings = self._sums(np.ones(problem.size), diagonal=False)
         self._orders = np.array([order_of(text) for text in operator.coefficients.texts])
         self._thetas = self._table(operator.coefficients)
@@ -85,12 +85,6 @@ class _Rows:
     def _whole(self, owned: Array) -> Array:
         return np.concatenate(self._comm.allgather(owned))
 
-    def _typical(self, sizes: Array) -> float:
-        """The geometric mean of those that are not zero."""
-        logarithms = np.log(sizes[sizes > 0])
-        total, count = blocks.total(self._comm, np.array([logarithms.sum(), len(logarithms)]))
-        return float(np.exp(total / count)) if count else 0.0
-
     def _largest(self, block: Array) -> Array:
         return np.max(self._comm.allgather(abs(block).max(axis=0, initial=0)), axis=0)
 
@@ -101,10 +95,12 @@ class _Rows:
         softness, shares = np.zeros(count), np.zeros(self.diagonals.shape)
         for theta, static in zip(abs(self._thetas), self.static, strict=True):
             pivots = np.where(fixed, abs(self.diagonals @ static), np.inf)
-            typical = self._typical(sizes @ abs(static))
+            typical = blocks.geometric_mean(self._comm, sizes @ abs(static))
             # A derivative in time counts at the rate at which it matters in a typical free row.
             for order in range(1, self._orders.max() + 1):
-                if mass := self._typical(sizes @ (theta * (self._orders == order))):
+                if mass := blocks.geometric_mean(
+                    self._comm, sizes @ (theta * (self._orders == order))
+                ):
                     theta[self._orders == order] *= typical / mass
             parts = abs(self.diagonals) * theta / pivots[:, None]
             slack = np.maximum(slack, self.couplings @ theta / pivots)

@@ -47,7 +47,7 @@ def test_mumps_short_of_workspace_is_retried():
     options = {"mat_mumps_icntl_14": 0, "mat_mumps_icntl_6": 0, "mat_mumps_cntl_1": 0.9}
     with FactorPool(problem.operator, petsc_options=options) as pool:
         solution = pool.solve(np.zeros((1, 1)), problem.rhs.terms, keep=1)
-        solver = pool.factors[0].solver
+        solver = pool.factors[0].inverse
         assert solver is None or solver.solver._options["mat_mumps_icntl_14"] > 0
     expected = np.linalg.solve(matrix.toarray(), np.ones(600))
     assert solution[:, 0] == pytest.approx(expected[problem.space.numbering])

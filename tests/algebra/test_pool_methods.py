@@ -212,7 +212,7 @@ def test_multigrid_keeps_its_nodes_where_one_component_is_fixed(options, all_lar
         if pool.multigrid:
             [(_, image)] = pool.apply(pool.factors, [load[mine].repeat(3, axis=1)])
             assert error(image[:, 2], expected) < 0.3
-            assert pool.factors[0].solver.solver._polynomial[0] <= 3
+            assert pool.factors[0].inverse.solver._polynomial[0] <= 3
 
 
 @pytest.mark.parametrize(
@@ -235,7 +235,6 @@ def test_a_lean_pool_chooses_and_falls_back(shift, memory, methods, all_large, m
     with FactorPool(family({"a": matrix}), **settings) as pool:
         found = pool.solve(AT, load[owned(12**3)], keep=1)
         assert error(found, spsolve(1.5 * matrix.tocsc(), load)) < 1e-6
-        assert not pool.exact
         assert all(method in note for method, note in zip(methods, pool.notes, strict=True))
 
 
@@ -247,19 +246,6 @@ def test_shared_factors_give_way_to_multigrid_sooner(all_large, monkeypatch):
     monkeypatch.setattr(strategy.work, "worth_iterating", lambda *_: True)
     with FactorPool(family({"a": dirichlet(12)}), ranks_per_factor=WORLD.size, lean=True) as pool:
         assert pool.multigrid == (WORLD.size > 1)
-
-
-def test_multigrid_borrows_interpolations_only_while_they_serve(all_large):
-    first, second = (slope.T @ slope for slope in slopes(30, 2))
-    speckled = sp.diags_array(np.random.default_rng(0).random(870) < 0.1, dtype=float)
-    rough = slopes(30, 2)[0].T @ speckled @ slopes(30, 2)[0]
-    smooth, load = first + second + 0.01 * sp.eye_array(900), np.ones((900, 1))
-    load[::7] = 0
-    with FactorPool(family({"1": smooth, "a - 1": rough}), petsc_options=GAMG, lean=True) as pool:
-        for a, borrows in ((1, True), (1.1, True), (1e3, False)):
-            expected = spsolve((smooth + (a - 1) * rough).tocsc(), load)
-            assert error(pool.solve(np.array([[a]]), load), expected) < 1e-8
-            assert pool._bench._borrow == borrows
 
 
 @everywhere

@@ -10,9 +10,10 @@ from slepc4py import SLEPc
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix
+from fxprecond.algebra.factorization import Factorization
 from fxprecond.algebra.family import rows_at
-from fxprecond.algebra.solver import SingularError, Solver
-from fxprecond.algebra.strategy import Method, mumps_options, ordering
+from fxprecond.algebra.solver import SingularError
+from fxprecond.algebra.strategy import mumps_options, ordering
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients
 from fxprecond.base.parameters import Parameter, Parameters
@@ -43,10 +44,10 @@ class Shifted:
 
     def __init__(self, family: AffineMatrix, mass: AffineMatrix) -> None:
         self._family, self._mass, self._comm = family, mass, family.comm
-        options = mumps_options(Method.DOUBLE, ordering(self._comm, family.pattern), cholesky=True)
+        options = mumps_options(ordering(self._comm, family.pattern), cholesky=True)
         # ScaLAPACK would hide the last pivots' signs.
         options = dict(_HERMITIAN) if blocks.IS_COMPLEX else options | {"mat_mumps_icntl_13": 1}
-        self._solver = Solver(self._comm, options, {})
+        self._solver = Factorization(self._comm, options)
         self._value, self._scale = np.empty(0), 1.0
 
     def count(self, value: Array, shift: float) -> int | None:
@@ -59,12 +60,11 @@ class Shifted:
         try:
             self._solver.factorize(rows * self._scale)
         except SingularError:
-            self._solver.reset()
             return None
         return self._solver.negative_pivots
 
     def solve(self, block: Array) -> Array:
-        return self._scale * self._solver.solve(block)
+        return self._scale * self._solver.apply(block)
 
     def apply(self, _: PETSc.PC, given: PETSc.Vec, wanted: PETSc.Vec) -> None:
         """petsc4py calls this."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from fxprecond.algebra import blocks
-from fxprecond.algebra.gmres import Goal, gmres
+from fxprecond.algebra.gmres import Stopping, gmres
 from fxprecond.algebra.pool import Factor, FactorPool
 from fxprecond.base.arrays import Array
 from fxprecond.nonlinear.forms.residual import Residual
@@ -111,7 +111,7 @@ class Jacobians:
             return self._scale * self._apply(factor, blocks.multiply(self._matrix, x / self._scale))
 
         most = np.clip(pool.factor_work / (pool.apply_work + pool.product_work), *_ITERATIONS)
-        loads, goal = self._scale * self._apply(factor, block), Goal(rtol, int(most))
+        loads, goal = self._scale * self._apply(factor, block), Stopping(rtol, int(most))
         found, [left], _ = gmres(self.comm, matrix, lambda _, x: x, loads, 0 * loads, goal)
         return found / self._scale if left <= 2 * rtol else None
 

@@ -1,58 +1,52 @@
 """Full solutions, for snapshots and for the truth that a model is compared with.
 
-Where factors are dear, they come by GMRES from the reduced solution, with the interpolated inverse
-P of a few held factors. A solution stands once its true residual r has fallen far enough, and
-``‖P r‖_X`` agrees that it has. A point that does not get there is factorized.
+Where factors are dear, they come by GMRES from the reduced solution, with the best P of a few held
+factors. A solution stands once its true residual r has fallen far enough, and ``‖P r‖_X`` agrees
+that it has. A point that does not get there is factorized.
 """
 
-import math
 import time
 
 import numpy as np
 
-from fxprecond.algebra import blocks
-from fxprecond.algebra.gmres import Goal
-from fxprecond.algebra.iteration import combine, iterate
-from fxprecond.algebra.point_inverse import RTOL
+from fxprecond.algebra.affine import AffineMatrix
+from fxprecond.algebra.iteration import Batches, combine
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.base.arrays import Array
 from fxprecond.model.stacks import relative
-from fxprecond.model.weights import solve_each
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.steady.model.equations import ReducedSystem
-from fxprecond.steady.offline.held_factors import HeldFactors, Keeper, SpanKeeper, Weighting
+from fxprecond.steady.offline.held_factors import HeldFactors, Keeper
 
 #: A snapshot's error, as a share of the model's: of what it has, and of what it may have in the
-#: end. Exact snapshots give no smaller a basis.
+#: end. Exact snapshots of the advection cube take twice the solves, and give no smaller a basis.
 _SNAPSHOT_SHARE = 0.2
 #: How far a true residual falls under the reduced solution's: in a check, and in ``validate``.
 _CHECK_DROP, _VALIDATION_DROP = 2e-3, 1e-6
 #: An error falls less than its residual. It may fall short by this factor, and P may underrate it
 #: by the other, before the iteration goes on.
 _SLACK, _BLIND_SLACK = 4, 10
-_ROUNDS, _LEAST_STEPS, _LEAST_DROP, _LOOSEST = 3, 12, 1e-11, 1e-4
-#: The shortest and longest cycles of GMRES, and the vectors of a system beside two for each step.
-_RESTARTS, _AT_WORK = (10, 40), 8
-#: The most systems that advance together, and the largest share of the budget for their vectors.
-_WIDEST, _KRYLOV_SHARE = 12, 0.15
+#: With one round, a nearly incompressible solid takes three times the factorizations.
+_ROUNDS = 3
+_LEAST_STEPS, _LEAST_DROP, _WIDEST = 12, 1e-11, 12
 
 
 class FullSolves:
     """Every method is collective, and raises ``SingularError`` at a singular point.
 
-    Args:
-        problem: The problem.
-        pool: Its pool.
-        keeper: The growing model whose factors the pool holds. Without one, truths are for
-            ``validate``.
+    The ``keeper`` is the growing model. If it ``validates``, truths are not for its own checks.
     """
 
     def __init__(
-        self, problem: AffineProblem, pool: FactorPool, keeper: Keeper | None = None
+        self,
+        problem: AffineProblem,
+        pool: FactorPool[AffineMatrix],
+        keeper: Keeper,
+        validates: bool,
     ) -> None:
         self.problem, self.pool = problem, pool
-        self._held = HeldFactors(pool, keeper or SpanKeeper(problem, pool))
-        self._validates = keeper is None
+        self._held, self._batches = HeldFactors(pool, keeper), Batches(pool, problem.rhs, _WIDEST)
+        self._validates = validates
         #: The least time that one full solve has taken, with its factorization.
         self.seconds = np.inf
 
@@ -67,27 +61,9 @@ class FullSolves:
         return self._held.most if self.iterates else 0
 
     @property
-    def _vectors(self) -> float:
-        """How many vectors the budget allows the iteration."""
-        return _KRYLOV_SHARE * self.pool.budget / (self.problem.size * self.problem.dtype.itemsize)
-
-    @property
-    def _restart(self) -> int:
-        """Most solves take under ten steps, so short cycles cost less than narrow batches do."""
-        return int(np.clip((self._vectors / _WIDEST - _AT_WORK) / 2, *_RESTARTS))
-
-    @property
-    def _system_bytes(self) -> int:
-        return (2 * self._restart + _AT_WORK) * self.problem.size * self.problem.dtype.itemsize
-
-    @property
-    def _width(self) -> int:
-        return min(max(int(_KRYLOV_SHARE * self.pool.budget / self._system_bytes), 1), _WIDEST)
-
-    @property
     def bytes(self) -> int:
         """The most that the iteration's own vectors take, over all ranks."""
-        return self._width * self._system_bytes if self.iterates else 0
+        return self._batches.width * self._batches.system_bytes if self.iterates else 0
 
     def direct(self, values: Array, keep: int = 0) -> Array:
         """A factorization at each point. The pool keeps the first ``keep``."""
@@ -101,7 +77,7 @@ class FullSolves:
         self, values: Array, system: ReducedSystem, basis: Array, allowed: Array
     ) -> Array:
         """Solutions for the basis, of a model that may have these absolute errors in the end."""
-        if not self.iterates:
+        if not (self.iterates and self.pool.factors):
             return self.direct(values)
         guesses, errors = _reduced(system, basis, values)
         drops = _SNAPSHOT_SHARE * np.fmin(relative(allowed, errors), 1)
@@ -109,63 +85,49 @@ class FullSolves:
 
     def truths(self, values: Array, system: ReducedSystem, basis: Array) -> Array:
         """Solutions that are far better than the model's, whatever its P is worth."""
-        if not self.iterates:
+        if self.iterates and self._validates and not self.pool.factors:
+            self._held.keeper.hold(values[:1])
+        if not (self.iterates and self.pool.factors):
             return self.direct(values)
         guesses, _ = _reduced(system, basis, values)
         drops = np.full(len(values), _VALIDATION_DROP if self._validates else _CHECK_DROP)
         # A factor that a check added would change the model that it checks.
-        solutions = self._improved(values, guesses, drops, np.inf * drops, may_add=self._validates)
-        if system.galerkin is None:
-            return solutions
-        # Galerkin's outputs can be far better than its solutions. A last step in the basis, which
-        # is taken only if it is small, makes those of the truths as much better.
-        problem, basis = self.problem, basis[:, : system.vectors]
-        rests = problem.rhs.at(values) - problem.operator.apply(values, solutions)
-        matrices = np.tensordot(system.theta(values), system.galerkin.operator, 1).mT
-        steps = solve_each(matrices, blocks.inner(problem.comm, basis, rests).T)
-        small = np.linalg.norm(steps, axis=1) <= 0.02 * problem.norms(solutions - guesses)
-        return solutions + basis @ problem.comm.bcast(np.where(small, steps.T, 0))
+        return self._improved(values, guesses, drops, np.inf * drops, may_add=self._validates)
 
     def _improved(
         self, values: Array, guesses: Array, drops: Array, allowed: Array, *, may_add: bool
     ) -> Array:
         """Solutions whose errors are these ``drops`` of the guesses', and under ``allowed``."""
-        problem, solutions = self.problem, guesses.astype(self.problem.dtype, order="F")
-        done = np.zeros(len(values), bool)
-        for some in np.array_split(np.arange(len(values)), math.ceil(len(values) / self._width)):
-            if weighting := self._held.weighting(values[some], may_add=may_add):
-                solutions[:, some], done[some] = self._iterated(
-                    values[some], weighting, guesses[:, some], drops[some], allowed[some]
-                )
-        if len(left := np.flatnonzero(~done)):
-            starts = np.nan_to_num(solutions[:, left], posinf=0, neginf=0)
-            # Truths set no limit of their own, and get all the digits.
-            limits = _SNAPSHOT_SHARE * np.nan_to_num(allowed[left], posinf=0)
-            rtol = np.clip(relative(limits, problem.norms(starts)).min(), RTOL, _LOOSEST)
-            loads, rtol = problem.rhs.at(values[left]), problem.comm.bcast(rtol)
-            solutions[:, left] = self.pool.solve(values[left], loads, guess=starts, rtol=rtol)
-        return solutions
+
+        def attempt(some: Array, loads: Array) -> tuple[Array, Array]:
+            given = (values[some], loads, guesses[:, some], drops[some], allowed[some])
+            return self._iterated(*given, may_add=may_add)
+
+        batches = self._batches.solve(values, range(len(values)), attempt)
+        return np.hstack([guesses[:, :0], *(solutions for _, solutions, _ in batches)])
 
     def _iterated(
-        self, values: Array, weighting: Weighting, guesses: Array, drops: Array, allowed: Array
+        self,
+        values: Array,
+        loads: Array,
+        guesses: Array,
+        drops: Array,
+        allowed: Array,
+        *,
+        may_add: bool,
     ) -> tuple[Array, Array]:
         """One batch of solutions, and which of them stand."""
-        problem, pool, (weights, blindness) = self.problem, self.pool, weighting
-        loads = problem.rhs.at(values)
-        rests = loads - problem.operator.apply(values, guesses)
-        sizes, starts = (blocks.column_norms(problem.comm, block) for block in (loads, rests))
-        # A guess whose residual exceeds the load, as near a resonance, sets no standard.
-        goals = drops * np.minimum(relative(sizes, starts), 1)
+        problem, pool = self.problem, self.pool
+        weights, blindness = self._held.weighting(values, may_add=may_add)
+        rests, goals = loads - problem.operator.apply(values, guesses), drops.copy()
         # A round may cost half of what a factorization does.
         steps = max(int(pool.factor_work / (pool.apply_work + pool.product_work) / 2), _LEAST_STEPS)
         corrections, done = np.zeros_like(rests), np.zeros(len(values), bool)
         live = np.arange(len(values))
         for _ in range(_ROUNDS):
-            goal = Goal(
-                problem.comm.bcast(np.maximum(goals[live], _LEAST_DROP)), steps, self._restart
-            )
+            rtol = problem.comm.bcast(np.maximum(goals[live], _LEAST_DROP))
             given = (values[live], weights[live], rests[:, live], corrections[:, live])
-            found, reached, _ = iterate(pool, *given, goal)
+            found, reached, _ = self._batches.iterate(*given, rtol, steps)
             corrections[:, live] = found
             left = rests[:, live] - problem.operator.apply(values[live], found)
             errors = problem.norms(combine(pool, weights[live], left))
@@ -173,11 +135,10 @@ class FullSolves:
             limits = np.fmin(_SLACK * drops[live] * problem.norms(found), allowed[live] / 2)
             # A snapshot at round-off is allowed nothing, and has nothing more to gain.
             limits = np.maximum(limits, _LEAST_DROP * problem.norms(found + guesses[:, live]))
-            converged = reached <= goal.rtol
-            short = converged & (errors > limits)
+            short = (reached <= rtol) & (errors > limits)
             goals[live[short]] = reached[short] * limits[short] / errors[short] / 3
             # A system that has come half of the way should be done in another round.
-            stands, is_near = converged & (errors <= limits), reached**2 <= goal.rtol
+            stands, is_near = (reached <= rtol) & (errors <= limits), reached**2 <= rtol
             done[live], is_near = problem.comm.bcast((stands, is_near))
             live = live[is_near & ~done[live]]
             if not len(live):

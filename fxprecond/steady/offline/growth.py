@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fxprecond.algebra.norm import Norm
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.base.arrays import Array
 from fxprecond.greedy.estimates import Sizes
@@ -13,7 +12,7 @@ from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.basis import orthonormalize
 from fxprecond.steady.model.equations import ReducedSystem, spare_for
 from fxprecond.steady.offline.full_solves import FullSolves
-from fxprecond.steady.offline.probes import PROBES, Probes
+from fxprecond.steady.offline.probes import Probes
 from fxprecond.steady.offline.terms import ReducedTerms
 
 
@@ -22,17 +21,18 @@ class Growth:
 
     The preconditioned projection needs every factor for each new basis vector. Galerkin's needs a
     factor only as it is taken in, so the pool keeps it no longer, unless full solves iterate on it.
+
+    With no ``seed`` it grows only factors, for the full solves of ``validate``.
     """
 
     def __init__(
-        self, problem: AffineProblem, pool: FactorPool, seed: int, *, galerkin: bool
+        self, problem: AffineProblem, pool: FactorPool, seed: int | None, *, galerkin: bool
     ) -> None:
         self.problem, self.pool = problem, pool
-        self.solves = FullSolves(problem, pool, self)
+        self.solves = FullSolves(problem, pool, self, validates=seed is None)
         #: The points of the basis's vectors, and of the factors.
         self.snapshots = self.factors = np.empty((0, len(problem.parameters)))
-        with Norm(problem.product, problem.space.numbering, like=pool) as norm:
-            self._probes = Probes.of(problem, norm, seed, PROBES)
+        self._probes = Probes.plain(problem) if seed is None else Probes.of(problem, pool, seed)
         self._terms = ReducedTerms(problem, self._probes, self._adjoints, galerkin=galerkin)
         self._system: ReducedSystem | None = None
 

@@ -17,7 +17,6 @@ from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.steady.model.answering import answer
 from fxprecond.steady.model.steady_model import SteadyModel
 from fxprecond.steady.offline.comparison import compare
-from fxprecond.steady.offline.full_solves import FullSolves
 from fxprecond.steady.offline.growth import Growth
 from fxprecond.steady.offline.projection_choice import first_choice
 from fxprecond.steady.offline.steady_builder import SteadyBuilder
@@ -56,7 +55,8 @@ def validate(
         reduced = answer(system, spread, values)
         return against_script(problem, reduced, basis[:, : model.size], values, tol, solve)
     with FactorPool(problem.operator, **solver, lean=True) as pool:
-        return compare(FullSolves(problem, pool), system, spread, basis, values, tol)
+        solves = Growth(problem, pool, None, galerkin=True).solves
+        return compare(solves, system, spread, basis, values, tol)
 
 
 def difference(model: SteadyModel, problem: AffineProblem) -> str | None:

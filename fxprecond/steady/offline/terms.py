@@ -1,5 +1,6 @@
 """The affine terms of the reduced system, grown as basis vectors and factors are added."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -9,9 +10,9 @@ from fxprecond.algebra.columns import Columns
 from fxprecond.base.arrays import Array
 from fxprecond.model.weights import FittedWeights, Weights
 from fxprecond.problem.affine_problem import AffineProblem
-from fxprecond.steady.model.equations import ReducedSystem
+from fxprecond.problem.galerkin_terms import GalerkinTerms
+from fxprecond.steady.model.equations import Galerkin, ReducedSystem
 from fxprecond.steady.model.quadratics import ReducedQuadratic
-from fxprecond.steady.offline.galerkin_terms import GalerkinTerms, magnitudes
 from fxprecond.steady.offline.probes import Probes
 
 #: ``adjoints(indices, block)`` yields ``(j, P_iᴴ block)`` for ``i = indices[j]``, in any order.
@@ -54,7 +55,7 @@ class ReducedTerms:
         )
         self._operator = np.zeros((0, terms, self._rough, tests), problem.dtype)
         self._rhs = np.zeros((0, problem.rhs.terms.shape[1], tests), problem.dtype)
-        self._magnitudes = np.zeros((0, terms, 0))
+        self._magnitudes = np.zeros((int(galerkin), terms, 0))
         self._target = self._tests_of(self._trials.block, self._probes)
 
     @property
@@ -101,17 +102,17 @@ class ReducedTerms:
         self._tested += [solved[j] for j in range(count)]
         new = [solved[j].block for j in range(count)]
         loads = [self._tests_of(problem.rhs.terms, block) for block in new]
-        first = tests.shape[1] - tested.shape[1]
-        sizes = [magnitudes(problem, block[:, first:], tested) for block in new]
         self._operator = np.concatenate([self._operator, self._project(new, self._trials.block)])
         self._rhs = np.concatenate([self._rhs, loads])
-        self._magnitudes = np.concatenate([self._magnitudes, sizes])
+        if not self.is_galerkin:
+            sizes = [self._sizes(block[:, tests.shape[1] - self.size :], tested) for block in new]
+            self._magnitudes = np.concatenate([self._magnitudes, sizes])
 
     def drop_factor(self) -> None:
         """Forget the last of the ``P_i``."""
         self._tested.pop()
         self._operator, self._rhs = self._operator[:-1], self._rhs[:-1]
-        self._magnitudes = self._magnitudes[:-1]
+        self._magnitudes = self._magnitudes[: 1 if self.is_galerkin else -1]
 
     def add_basis(self, vectors: Array) -> None:
         """Append orthonormal vectors to the basis."""
@@ -128,6 +129,7 @@ class ReducedTerms:
         self._trials.append(vectors)
         if self._galerkin is not None:
             self._galerkin.extend(self.basis)
+            self._magnitudes = np.dstack([self._magnitudes, self._sizes(vectors, vectors)[None]])
 
     def _add_tests(self, vectors: Array) -> None:
         """Append ``R vectors`` to the tests."""
@@ -143,11 +145,16 @@ class ReducedTerms:
             new[:, i * count : (i + 1) * count] = block
             self._tested[i].append(block)
         for i, block in enumerate(np.hsplit(new, factors)):
-            self._magnitudes[i, :, -count:] = magnitudes(problem, block, vectors)
+            self._magnitudes[i, :, -count:] = self._sizes(block, vectors)
         rows = self._project([new], self._trials.block).reshape(terms, trials, factors, count)
         self._operator[..., tests:] = rows.transpose(2, 0, 1, 3)
         loads = self._tests_of(problem.rhs.terms, new)
         self._rhs[..., tests:] = loads.reshape(len(loads), factors, count).transpose(1, 0, 2)
+
+    def _sizes(self, tests: Array, trials: Array) -> Array:
+        """About ``|test_j|ᵀ |A_k| |trial_j|``, from the diagonals: ``(terms, vectors)``."""
+        diagonals = abs(self._problem.operator.diagonals)
+        return 2 * blocks.inner(self._problem.comm, diagonals, abs(tests) * abs(trials))
 
     def _tests_of(self, vectors: Array, tests: Array) -> Array:
         """``testsᴴ vectors``, transposed: ``(vectors, tests)``."""
@@ -155,20 +162,14 @@ class ReducedTerms:
 
     def _project(self, tested: Sequence[Array], trials: Array) -> Array:
         """``tested[i]ᴴ A_k trials``, as ``(i, k, trials, tests)``."""
-        matrices, count = self._problem.operator.terms, trials.shape[1]
-        trials = trials.astype(self._problem.dtype, copy=False)
-        local = np.empty((len(tested), len(matrices) * count, tested[0].shape[1]), trials.dtype)
-        step = max(_IMAGES // count, 1)
-        room = np.zeros((len(trials), min(step, len(matrices)) * count), trials.dtype, order="F")
-        for start in range(0, len(matrices), step):
-            some = matrices[start : start + step]
-            for k, matrix in enumerate(some):
-                blocks.multiply(matrix, trials, out=room[:, k * count : (k + 1) * count])
-            images = room[:, : len(some) * count].T.conj()
-            for index, block in enumerate(tested):
-                local[index, start * count : start * count + len(images)] = images @ block
-        total = blocks.total(self._problem.comm, local).conj()
-        return total.reshape(len(tested), len(matrices), count, -1)
+        terms, count, local = self._problem.operator.terms, trials.shape[1], []
+        for some in blocks.column_ranges(len(terms), max(_IMAGES // count, 1)):
+            images = np.empty((len(terms[some]) * count, len(trials)), self._problem.dtype)
+            for term, rows in zip(terms[some], np.split(images, len(terms[some])), strict=True):
+                np.conj(blocks.multiply(term, trials).T, out=rows)
+            local.append([images @ block for block in tested])
+        total = blocks.total(self._problem.comm, np.concatenate(local, axis=1)).conj()
+        return total.reshape(len(tested), len(terms), count, -1)
 
     def fitted_weights(self, first: int) -> FittedWeights:
         """Weights that make ``I − P A`` small on rough vectors, and the basis from ``first`` on.
@@ -189,9 +190,6 @@ class ReducedTerms:
         """The reduced system as it stands. Later growth leaves it alone."""
         problem = self._problem
         outputs, galerkin, basis = problem.outputs, self._galerkin, self.basis
-        sizes = self._magnitudes.reshape(
-            self.factors * len(problem.operator.terms), self._magnitudes.shape[2]
-        )
         return ReducedSystem(
             theta=problem.operator.coefficients,
             phi=problem.rhs.coefficients,
@@ -204,9 +202,9 @@ class ReducedTerms:
             constants=np.concatenate([[], *(output.constants for output in outputs.values())]),
             coupling=blocks.inner(problem.comm, basis, problem.lift.coupling),
             gram=problem.lift.gram,
-            magnitudes=sizes if galerkin is None else galerkin.magnitudes,
+            magnitudes=self._magnitudes.reshape(math.prod(self._magnitudes.shape[:2]), self.size),
             interpolation=np.array([output.interpolation_error for output in outputs.values()]),
-            galerkin=None if galerkin is None else galerkin.equations,
+            galerkin=Galerkin(galerkin.operator, galerkin.rhs) if galerkin else None,
             quadratics={
                 name: ReducedQuadratic(
                     part.coefficients, part.project(basis), part.magnitudes(basis), part.real
