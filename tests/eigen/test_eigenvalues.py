@@ -102,7 +102,7 @@ def test_a_check_finds_a_mode_that_is_low_only_inside_the_ranges():
     assert rom.solve({"k": 1.0, "g": 1.0, "w": 3.0, "s": 0.5}).eigenvalues[0] == pytest.approx(2)
 
 
-@pytest.mark.complex
+@pytest.mark.any_scalar
 def test_a_hermitian_pencil_whose_terms_are_not():
     """The bands of a ring with Bloch's phase."""
     ring = springs(1 + np.linspace(0, 1, 30) ** 2, held=False)

@@ -9,6 +9,7 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import collective
+from fxprecond.algebra.family import rows_at
 from fxprecond.algebra.norm import Norm
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream, random_signs
@@ -44,7 +45,11 @@ def builder(
         pool = stack.enter_context(FactorPool(full.family, **solver, lean=True))
         solves = ModeSolves(problem, stack.enter_context(full.shifted()), pool)
         factor = solves.hold(value, window.shift)
-        energy = full.family.at(factor.value)
+        rows = rows_at(full.family, factor.value)
+        # The real part of a Hermitian matrix is definite if that is.
+        energy = blocks.from_owned_rows(
+            problem.comm, rows if blocks.IS_COMPLEX else rows.real.copy()
+        )
         stack.callback(energy.destroy)
         white = random_signs(full.numbering, _PROBES, goal.seed, Stream.PROBES) / _PROBES**0.5
         with Norm(energy, full.numbering, pool) as norm:

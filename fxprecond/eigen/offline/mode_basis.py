@@ -57,7 +57,7 @@ class ModeBasis:
     ) -> None:
         self._problem, self._normed, self._comm = problem, normed, problem.comm
         self._probes, self._null_part = probes, null_part
-        self.vectors = blocks.zeros(len(probes), 0)
+        self.vectors = blocks.zeros(len(probes), 0, problem.dtype)
         full, terms = problem.pencil, len(problem.pencil.family.terms)
         self.pencil = ReducedPencil(
             theta=full.stiffness.coefficients,
@@ -65,9 +65,9 @@ class ModeBasis:
             window=problem.survey.window,
             size=0,
             accuracy=accuracy,
-            terms=np.zeros((terms, 0, 0), blocks.SCALAR),
-            sketched=np.zeros((terms, probes.shape[1], 0), blocks.SCALAR),
-            orientation=np.zeros((problem.count, 0), blocks.SCALAR),
+            terms=np.zeros((terms, 0, 0), problem.dtype),
+            sketched=np.zeros((terms, probes.shape[1], 0), problem.dtype),
+            orientation=np.zeros((problem.count, 0), problem.dtype),
             outputs={},
         )
 
@@ -111,7 +111,7 @@ class ModeBasis:
             small[:, old:] = blocks.inner(comm, whole, images)
             sketched.append(blocks.inner(comm, self._probes, images))
             if is_hermitian:
-                small[old:, :old] = small[:old, old:].T
+                small[old:, :old] = small[:old, old:].conj().T
             else:
                 images = blocks.multiply(term, new, adjoint=True)
                 small[old:, :old] = blocks.inner(comm, images, whole[:, :old])
@@ -172,4 +172,4 @@ class ModeBasis:
                 if pairs is not None:
                     lengths = np.sqrt(weights(self.pencil.window, pairs) / each)
                     columns.append(pairs.modes * (lengths / np.linalg.norm(pairs.modes, axis=0)))
-        return np.hstack(columns).astype(blocks.SCALAR)
+        return np.hstack(columns).astype(self._problem.dtype)

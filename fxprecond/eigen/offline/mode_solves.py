@@ -39,7 +39,8 @@ class ModeSolves:
         self._problem, self._shifted, self.pool = problem, shifted, pool
         self._full, self._window = problem.pencil, problem.survey.window
         self.seconds, self.iterated = problem.survey.seconds, 0
-        self._iterates = (pool.worth_iterating or bool(pool.options)) and not self._window.kernel
+        is_plain = not self._window.kernel and problem.dtype == blocks.SCALAR
+        self._iterates = is_plain and (pool.worth_iterating or bool(pool.options))
 
     def lacks_modes(self, value: Array, pairs: Eigenpairs | None) -> bool:
         return pairs is None or self._full.missing(self._shifted, self._window, value, pairs) != 0

@@ -25,7 +25,7 @@ from fxprecond.eigen.model.mode_outputs import names_by_mode
 from fxprecond.eigen.model.window import Eigenpairs, turns
 from fxprecond.eigen.problem.full_pencil import FullPencil
 from fxprecond.eigen.problem.survey import Survey, survey
-from fxprecond.problem.affine_problem import AffineProblem, listed, require_complex
+from fxprecond.problem.affine_problem import AffineProblem, listed
 from fxprecond.problem.full_problem import Space
 
 #: Forms and matrices make a steady problem with no load, in which m is this quadratic output.
@@ -126,7 +126,7 @@ class EigenProblem:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return blocks.SCALAR
+        return self.pencil.dtype
 
     @property
     def parameters(self) -> Parameters:
@@ -176,8 +176,6 @@ class EigenProblem:
 
 def _check_hermitian(pencil: FullPencil, name: str, side: AffineMatrix) -> None:
     """At some points, since terms such as those of ``exp(1j*k)`` need not be one by one."""
-    if side.dtype != blocks.SCALAR:
-        require_complex(name)
     probes = pencil.random(2)
     images = [
         np.array([blocks.multiply(term, probes, adjoint=adjoint) for term in side.terms])
@@ -191,7 +189,7 @@ def _check_hermitian(pencil: FullPencil, name: str, side: AffineMatrix) -> None:
         shares = abs(plain - adjoint).sum(axis=1) / (sizes + 1e-9 * sizes.max(initial=1e-290))
         if (skew := max(pencil.comm.allgather(shares.max(initial=0)))) > _SKEW:
             raise Error(
-                f"{name} is not {'Hermitian' if blocks.IS_COMPLEX else 'symmetric'}: at "
+                f"{name} is not {'Hermitian' if side.dtype.kind == 'c' else 'symmetric'}: at "
                 f"{side.describe(value)}, a row differs from its column by {skew:.1g} of its size. "
                 "Damping, convection, absorbing boundaries and follower loads make eigenvalues "
                 "complex, so that none is the lowest and no count can vouch for them. Leave such "

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix
@@ -20,6 +20,8 @@ from fxprecond.eigen.problem.shifted import Shifted, shifted_family
 MOST_BELOW = 40
 #: Each round of Lanczos's method finds one copy of a repeated eigenvalue at least.
 _ROUNDS = MOST_BELOW + 20
+#: Its modes are orthogonal, or else multiples of each other but for round-off.
+_APART = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,10 @@ class FullPencil:
     @property
     def comm(self) -> MPI.Intracomm:
         return self.stiffness.comm
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.family.dtype
 
     @cached_property
     def family(self) -> AffineMatrix:
@@ -54,13 +60,16 @@ class FullPencil:
     def ritz(self, value: Array, shift: float, block: Array) -> tuple[Array, Array]:
         """The eigenvalues on the span of some modes, in order, and their modes of unit mass."""
         stiffness, mass = self.projected(value, block)
-        kept = mass.diagonal().real > 0
-        stiffness, mass = stiffness[np.ix_(kept, kept)], mass[np.ix_(kept, kept)]
+        energy = stiffness - shift * mass
+        sizes = np.sqrt(abs(energy.diagonal()))
+        squares, span = np.linalg.eigh(energy / np.outer(sizes, sizes))
+        span = span[:, squares > _APART] / np.sqrt(squares[squares > _APART]) / sizes[:, None]
+        inverses, mix = np.linalg.eigh(span.conj().T @ mass @ span)
         # Repeated eigenvalues must have the same modes on all ranks.
-        inverses, mix = self.comm.bcast(scipy.linalg.eigh(mass, stiffness - shift * mass))
+        inverses, mix = self.comm.bcast((inverses, span @ mix))
         values = unshifted(inverses[::-1], shift)
         mix = mix[:, ::-1][:, : len(values)] * np.sqrt(values - shift)
-        return values, np.asfortranarray(block[:, kept] @ mix)
+        return values, np.asfortranarray(block @ mix)
 
     def solve(
         self,
