@@ -80,6 +80,7 @@ def from_toml(path: str | os.PathLike[str], *, comm: MPI.Intracomm | None = None
     The file gives parameter ranges, coefficient expressions and the files of the matrices:
     Matrix Market, MATLAB, Harwell-Boeing, Abaqus, plain text, NumPy, SciPy or PETSc binary.
     Every rank reads them whole and keeps its own rows. Nothing in them is run as code.
+    With ``[[mass]]`` in place of ``[[rhs]]``, it is an eigenproblem.
 
     Args:
         path: The TOML file. The paths in it are relative to its folder.
@@ -88,4 +89,9 @@ def from_toml(path: str | os.PathLike[str], *, comm: MPI.Intracomm | None = None
     from fxprecond.files.toml import read_problem  # SciPy's readers are slow to import
 
     comm = MPI.COMM_WORLD if comm is None else comm
-    return from_matrices(**read_problem(path, comm), comm=comm)
+    given = read_problem(path, comm)
+    if "mass" in given:
+        from fxprecond.calls.from_eigenproblem import from_eigenproblem
+
+        return from_eigenproblem(given.pop("operator"), given.pop("mass"), **given, comm=comm)
+    return from_matrices(**given, comm=comm)

@@ -28,6 +28,7 @@ _STRING_OR_NUMBER = re.compile(
 
 _VECTOR_KEYS = ("variable", "scalars", "layout", "first_index")
 _MATRIX_KEYS = (*_VECTOR_KEYS, "symmetry", "identity")
+_EIGEN = ("mass", "eigenvalues")
 _CHOICES = {
     "symmetry": SYMMETRIES,
     "scalars": SCALARS,
@@ -47,7 +48,7 @@ class Term:
 
 
 def read_description(path: Path) -> dict[str, Any]:
-    """The arguments of ``from_matrices``, with a ``Term`` in the place of each array."""
+    """The arguments of ``from_matrices`` or its like, with a ``Term`` for each array."""
     with open_bytes(path) as stream:
         text = read_text(stream, str(path), MAX_BYTES)
     try:
@@ -128,10 +129,13 @@ def _named(given: Any, key: str) -> dict[str, Any]:
 def _description(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     in_time = ("time_derivatives", "inputs", "initial", "feedthrough")
     nulls = ("nullspace", "near_nullspace")
-    optional = ("rhs", "outputs", "product", "title", *nulls, *in_time)
+    optional = ("rhs", "outputs", "product", "title", *nulls, *in_time, *_EIGEN)
     table = _table(document, "The file", ("operator",), ("parameters", *optional))
     is_transient = bool(table.keys() & in_time)
-    for key in ("parameters", "rhs"):
+    is_eigen = bool(table.keys() & _EIGEN)
+    if is_eigen and (others := sorted(table.keys() & {"rhs", "product", *in_time})):
+        raise Error(f"An eigenproblem, with [[mass]] or [eigenvalues], takes no {others[0]!r}.")
+    for key in ("parameters", "mass" if is_eigen else "rhs"):
         if key not in table and not is_transient:
             raise Error(f"The file has no {key!r}. Add it.")
     ranges = _named(table.get("parameters", {}), "parameters")
@@ -176,6 +180,10 @@ def _description(document: dict[str, Any], folder: Path) -> dict[str, Any]:
         "inputs": by_name("inputs") or None,
         "initial": start if is_plain else terms(start, "[[initial]]"),
     }
+    if is_eigen:
+        found = {key: given for key, given in found.items() if given is not None}
+        found["mass"] = terms(table["mass"], "[[mass]]", matrix_keys)
+        found |= _table(table.get("eigenvalues", {}), "[eigenvalues]", (), ("count", "above"))
     if derivatives := by_name("time_derivatives", matrix_keys):
         found["time_derivatives"] = {int(order): some for order, some in derivatives.items()}
     for y, row in _named(table.get("feedthrough", {}), "feedthrough").items():

@@ -13,7 +13,7 @@ import numpy as np
 
 import fxprecond as fx
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import check_choice, check_count
+from fxprecond.base.errors import check_choice, check_count, wrong_kind
 from fxprecond.base.parameters import Parameter, Parameters, Points
 from fxprecond.front.axes import (
     ESTIMATE,
@@ -28,12 +28,14 @@ from fxprecond.front.axes import (
     literal,
     plt,
 )
+from fxprecond.front.branches import branches
 from fxprecond.front.time_plots import bode, error_in_time, run_page, time_series
 
 __all__ = [
     "bode",
     "convergence",
     "effectivity",
+    "eigenvalues",
     "error_in_time",
     "field",
     "output",
@@ -171,6 +173,39 @@ def output(
     return finished(ax)
 
 
+def eigenvalues(
+    rom: "fx.ReducedModel",
+    against: str | None = None,
+    *,
+    at: Points | None = None,
+    hertz: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """The eigenvalues along one parameter, with a line for each mode through its crossings.
+
+    The default parameter is the one that the last eigenvalue varies most with. The others are held
+    at their values in ``at``, or in the middle of their ranges. ``hertz`` shows ``√λ / 2π``.
+    """
+    if rom.kind != "eigen":
+        raise wrong_kind("A picture of eigenvalues", "model", rom.usage)
+    ax = given_or_new(ax)
+    against = against or _most_telling(rom, f"eigenvalue[{rom.count - 1}]", at)
+    line = _line(rom.parameters, against, at)
+    answer = rom.solve(line)
+    values = answer.eigenvalues + np.multiply.outer([0, -1, 1], answer.eigenvalue_errors)
+    values = np.sqrt(np.maximum(values, 0)) / (2 * np.pi) if hertz else values
+    numbers = branches(answer.eigenvalues, answer.coefficients)
+    for number in np.unique(numbers):
+        rows, modes = np.nonzero(numbers == number)
+        places, (value, low, high) = line[against][rows], values[:, rows, modes]
+        [drawn] = ax.plot(places, value, linewidth=1.4)
+        ax.fill_between(places, low, high, color=drawn.get_color(), alpha=0.3, linewidth=0)
+    _along(ax, "x", rom.parameters[against])
+    ax.set_title(f"{'Frequencies' if hertz else 'Eigenvalues'}{_held(line, against)}")
+    ax.set_ylabel("frequency (Hz)" if hertz else "eigenvalue")
+    return finished(ax)
+
+
 def field(
     solution: Any,
     *,
@@ -221,6 +256,8 @@ def summary(rom: "fx.ReducedModel", validation: "fx.Validation", *, solution: An
         panels += [partial(points, rom)]
     if hasattr(validation, "times"):
         panels += [partial(error_in_time, validation)]
+    elif rom.kind == "eigen":
+        panels += [partial(eigenvalues, rom)]
     else:
         panels += [partial(weights, rom)] * (rom.kind == "steady")
         panels += [partial(output, rom, name) for name in rom.output_names[:1]]

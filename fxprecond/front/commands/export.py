@@ -52,7 +52,7 @@ def export(
 
     A .c or .fmu file needs only MODEL. In a .pvd file, each point is a time step; a model in time
     takes one point and --signals, and gives its run. A problem from matrices has no mesh, and
-    gives a Matrix Market file with a column for each solution.
+    gives a Matrix Market file with a column for each solution. An eigenproblem gives each mode.
 
     \b
     Examples:
@@ -97,6 +97,8 @@ def export(
                 solvers[name] = subject.simulate(point, given.times, given.inputs).reconstruct
             places = times = np.unique(given.times) if steps is None else given.even_times(steps)
         solutions = ({name: solvers[name](place) for name in names} for place in places)
+        if rom.kind == "eigen":
+            solutions = (_modes(rom, problem if full else None, place) for place in places)
         if wanted == ".mtx":
             _write_vectors(output, solutions, comm)
         else:
@@ -107,6 +109,12 @@ def export(
         return Status.DONE
 
     run_together(work)
+
+
+def _modes(rom: "fx.ReducedModel", problem: "fx.Problem | None", point: Any) -> dict[str, Any]:
+    modes = {f"mode{i}": rom.reconstruct(point, mode=i) for i in range(rom.count)}
+    full = [] if problem is None else problem.solve(point)[1]
+    return modes | {f"full_mode{i}": mode for i, mode in enumerate(full)}
 
 
 def _write_model(model: Path, output: Path) -> None:
