@@ -191,7 +191,7 @@ def eigenvalues(
     ax = given_or_new(ax)
     against = against or _most_telling(rom, f"eigenvalue[{rom.count - 1}]", at)
     line = _line(rom.parameters, against, at)
-    answer = rom.solve(line)
+    answer: Any = rom.solve(line)
     values = answer.eigenvalues + np.multiply.outer([0, -1, 1], answer.eigenvalue_errors)
     values = np.sqrt(np.maximum(values, 0)) / (2 * np.pi) if hertz else values
     numbers = branches(answer.eigenvalues, answer.coefficients)
