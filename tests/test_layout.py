@@ -1,5 +1,6 @@
 """Names are used once, imports make no cycle, and the steady kind stands without the others."""
 
+import re
 from collections import Counter
 from graphlib import TopologicalSorter
 
@@ -34,6 +35,12 @@ def repeated(names):
 def test_no_two_files_of_the_package_share_a_name():
     names = (path.name for path in MODULES if path.parent.name != "commands")
     assert repeated(names) == ["__init__.py"]
+
+
+def test_no_two_classes_of_the_package_share_a_name():
+    names = re.findall(r"(?m)^ *class (\w+)[(:\[]", "\n".join(path.read_text() for path in MODULES))
+    assert "ReducedModel" in names
+    assert repeated(names) == []
 
 
 def test_imports_make_no_cycle():

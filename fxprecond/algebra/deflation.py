@@ -32,7 +32,7 @@ class NotDefiniteError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class RitzValues:
     """What conjugate gradients found out about S'."""
 
     eigenvalues: Array  # the Ritz values, in rising order
@@ -81,7 +81,7 @@ class Deflated:
         # The symmetric root, because eigenvectors of a multiple eigenvalue are arbitrary.
         self._modes, self._images = modes, images @ (turn / np.sqrt(energies) @ turn.conj().T)
 
-    def survey(self, load: Array, most_steps: int) -> Survey | None:
+    def survey(self, load: Array, most_steps: int) -> RitzValues | None:
         """Conjugate gradients from a random column, or None if they need more steps."""
         solution, rest = blocks.zeros(*load.shape), load.astype(blocks.SCALAR)
         direction, squares = rest.copy(), [self._dot(rest, rest)]
@@ -102,7 +102,7 @@ class Deflated:
         eigenvalues = _ritz_values(np.array(lengths), np.array(squares))
         if eigenvalues[0] < _SINGULAR:
             raise NotDefiniteError("it is singular")
-        return Survey(eigenvalues, solution)
+        return RitzValues(eigenvalues, solution)
 
     def _dot(self, left: Array, right: Array) -> float:
         return float(blocks.total(self._comm, np.asarray(np.vdot(left, right).real)))

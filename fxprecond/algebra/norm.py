@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix
-from fxprecond.algebra.deflation import Deflated, NotDefiniteError, Survey
+from fxprecond.algebra.deflation import Deflated, NotDefiniteError, RitzValues
 from fxprecond.algebra.failures import SingularError
 from fxprecond.algebra.petsc_settings import is_direct
 from fxprecond.algebra.pool import FactorPool
@@ -90,7 +90,7 @@ class Norm:
         if sizes[0] > 1e-6 * sizes[1]:
             raise not_a_norm("it is not symmetric")
 
-    def _surveyed(self, last: Survey | None = None) -> Survey | None:
+    def _surveyed(self, last: RitzValues | None = None) -> RitzValues | None:
         """The spectrum, after the lowest mode of the ``last`` survey is set aside."""
         try:
             if last is not None:

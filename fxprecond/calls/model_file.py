@@ -9,7 +9,7 @@ from fxprecond.base.errors import Error, check_choice, check_count
 from fxprecond.base.parameters import Parameter, Parameters
 from fxprecond.base.paths import FilePath, as_path
 from fxprecond.calls.kinds import KINDS, model_type
-from fxprecond.model.archive import REAL, Archive, Piece, Streamed, write_archive
+from fxprecond.model.archive import REAL, Archive, Streamed, Tile, write_archive
 from fxprecond.model.contents import Contents, GreedyState, Model, with_contents
 from fxprecond.model.report import PROJECTIONS, REASONS, Check, Cost, Report, Step
 
@@ -57,9 +57,9 @@ def opened(path: FilePath) -> Iterator[tuple[Model, Streamed | None]]:
     except OSError as error:
         raise Error(f"Cannot open {str(path)!r}: {error.strerror}. Check the path.") from error
 
-    def checked(pieces: Iterator[Piece]) -> Iterator[Piece]:
+    def checked(tiles: Iterator[Tile]) -> Iterator[Tile]:
         with _as_damage(path):
-            yield from pieces
+            yield from tiles
 
     with file:
         with _as_damage(path):
@@ -78,7 +78,7 @@ def opened(path: FilePath) -> Iterator[tuple[Model, Streamed | None]]:
             model = _model(_upgraded(header, archive), archive)
             shape = (model.contents.unknowns, model.vectors)
             basis = archive.streamed("basis", shape) if header["has_basis"] else None
-        yield model, basis and replace(basis, pieces=checked(basis.pieces))
+        yield model, basis and replace(basis, tiles=checked(basis.tiles))
 
 
 @contextmanager

@@ -1,7 +1,7 @@
-"""A basis's way between the ranks and a file, through rank 0, which holds one piece at a time.
+"""A basis's way between the ranks and a file, through rank 0, which holds one tile at a time.
 
-Only rank 0 touches the file. It announces each piece, and the end, so that the others never wait
-for a piece that a full disk or a damaged file has kept from coming. All is collective.
+Only rank 0 touches the file. It announces each tile, and the end, so that the others never wait
+for a tile that a full disk or a damaged file has kept from coming. All is collective.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,7 +15,7 @@ from fxprecond.algebra.collective import collective
 from fxprecond.base.arrays import Array
 from fxprecond.base.paths import FilePath
 from fxprecond.calls.model_file import write
-from fxprecond.model.archive import Piece, Streamed
+from fxprecond.model.archive import Streamed, Tile
 from fxprecond.model.contents import Model
 from fxprecond.problem.full_problem import FullProblem
 
@@ -32,18 +32,18 @@ def stream_out(problem: FullProblem, block: Array, consume: Callable[[Streamed],
     comm = problem.comm
     numbering = blocks.gather(comm, problem.space.numbering)
 
-    def next_column(column: int | None = None) -> Piece | None:
+    def next_column(column: int | None = None) -> Tile | None:
         if (column := comm.bcast(column)) is None:
             return None
-        return Piece(0, column, _whole_column(problem, numbering, block[:, column]))
+        return Tile(0, column, _whole_column(problem, numbering, block[:, column]))
 
-    def pieces() -> Iterator[Piece]:
+    def tiles() -> Iterator[Tile]:
         yield from filter(None, map(next_column, range(block.shape[1])))
 
     with collective(comm):
         if comm.rank == 0:
             try:
-                consume(Streamed((problem.size, block.shape[1]), block.dtype, pieces()))
+                consume(Streamed((problem.size, block.shape[1]), block.dtype, tiles()))
             finally:
                 next_column(None)
         else:
@@ -52,17 +52,17 @@ def stream_out(problem: FullProblem, block: Array, consume: Callable[[Streamed],
 
 
 def stream_in(problem: FullProblem, stored: Streamed) -> Array:
-    """This rank's rows of a matrix in the space's own order. Only rank 0 takes its pieces."""
+    """This rank's rows of a matrix in the space's own order. Only rank 0 takes its tiles."""
     comm, order = problem.comm, np.argsort(problem.space.numbering)
     wanted = comm.gather(problem.space.numbering[order]) or []
     with collective(comm):
         block = np.empty((len(order), stored.shape[1]), stored.dtype, order="F")
 
-    def share(piece: Piece, numbers: Array) -> Piece:
-        first, end = np.searchsorted(numbers, [piece.row, piece.row + len(piece.entries)])
-        return Piece(first, piece.column, piece.entries[numbers[first:end] - piece.row])
+    def share(tile: Tile, numbers: Array) -> Tile:
+        first, end = np.searchsorted(numbers, [tile.row, tile.row + len(tile.entries)])
+        return Tile(first, tile.column, tile.entries[numbers[first:end] - tile.row])
 
-    def deliver(shares: list[Piece] | list[None] | None = None) -> bool:
+    def deliver(shares: list[Tile] | list[None] | None = None) -> bool:
         if (mine := comm.scatter(shares)) is not None:
             row, column, entries = mine
             block[order[row : row + len(entries)], column : column + entries.shape[1]] = entries
@@ -71,8 +71,8 @@ def stream_in(problem: FullProblem, stored: Streamed) -> Array:
     with collective(comm):
         if comm.rank == 0:
             try:
-                for piece in stored.pieces:
-                    deliver([share(piece, numbers) for numbers in wanted])
+                for tile in stored.tiles:
+                    deliver([share(tile, numbers) for numbers in wanted])
             finally:
                 deliver([None] * comm.size)
         else:

@@ -16,7 +16,7 @@ from fxprecond.base.paths import FilePath, replacing
 MAX_HEADER_BYTES = 2**26
 #: We do not compress. Someone else may have, but arrays of numbers never shrink this much.
 MAX_EXPANSION = 100
-#: The size of a piece of a streamed matrix, unless one column is larger.
+#: The size of a tile of a streamed matrix, unless one column is larger.
 PIECE_BYTES = 2**23
 REAL = ("float64",)
 _HEADER = "header"
@@ -27,7 +27,7 @@ type Shape = tuple[int | None, ...]
 type _Declared = tuple[tuple[int, ...], bool, np.dtype[Any]]
 
 
-class Piece(NamedTuple):
+class Tile(NamedTuple):
     """Some whole rows or some whole columns of a matrix, and the place of their first entry."""
 
     row: int
@@ -37,15 +37,15 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Streamed:
-    """A matrix that passes by once, in pieces, because it may be too large to hold."""
+    """A matrix that passes by once, in tiles, because it may be too large to hold."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    pieces: Iterator[Piece]  # to be written, they are columns, in order
+    tiles: Iterator[Tile]  # to be written, they are columns, in order
 
     def whole(self) -> Array:
         matrix = np.empty(self.shape, self.dtype)
-        for row, column, entries in self.pieces:
+        for row, column, entries in self.tiles:
             matrix[row : row + entries.shape[0], column : column + entries.shape[1]] = entries
         return matrix
 
@@ -63,8 +63,8 @@ def write_archive(
                     continue
                 entry = {"descr": array.dtype.str, "fortran_order": True, "shape": array.shape}
                 np.lib.format.write_array_header_1_0(member, entry)
-                for piece in array.pieces:
-                    member.write(piece.entries.tobytes(order="F"))
+                for tile in array.tiles:
+                    member.write(tile.entries.tobytes(order="F"))
 
 
 class Archive:
@@ -97,20 +97,20 @@ class Archive:
         return np.ascontiguousarray(_finite(name, array), dtype.name)
 
     def streamed(self, name: str, wanted: tuple[int, int]) -> Streamed:
-        """A matrix of finite numbers, which is read and checked only as its pieces are taken."""
+        """A matrix of finite numbers, which is read and checked only as its tiles are taken."""
         shape, by_columns, dtype = self._declared(name, wanted, _NUMBERS)
         lines, length = shape[::-1] if by_columns else shape
         step = max(PIECE_BYTES // max(length * dtype.itemsize, 1), 1)
 
-        def pieces() -> Iterator[Piece]:
+        def tiles() -> Iterator[Tile]:
             with self._zip.open(f"{name}.npy") as file:
                 _read_header(file)
                 for start in range(0, lines if length else 0, step):
                     data = file.read(min(step, lines - start) * length * dtype.itemsize)
                     some = _finite(name, np.frombuffer(data, dtype).reshape(-1, length))
-                    yield Piece(0, start, some.T) if by_columns else Piece(start, 0, some)
+                    yield Tile(0, start, some.T) if by_columns else Tile(start, 0, some)
 
-        return Streamed(shape, np.dtype(dtype.name), pieces())
+        return Streamed(shape, np.dtype(dtype.name), tiles())
 
     def _declared(self, name: str, wanted: Shape, types: tuple[str, ...]) -> _Declared:
         member = self._zip.getinfo(f"{name}.npy")

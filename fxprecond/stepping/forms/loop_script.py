@@ -19,7 +19,7 @@ from fxprecond.nonlinear.forms.script import Script
 from fxprecond.stepping.forms.pieces import replaced, views_of
 from fxprecond.stepping.forms.starts import is_formula, start_families, start_parts
 from fxprecond.stepping.forms.updates import Updates
-from fxprecond.stepping.forms.variables import Variables
+from fxprecond.stepping.forms.variables import LoopVariables
 from fxprecond.stepping.model.scheme import Scheme
 
 
@@ -76,7 +76,7 @@ def loop_forms(
     with collective(comm):
         previous = checked_previous(loop.previous)
         delayed = {key: previous.pop(key) for key in [*previous] if isinstance(key, fem.Constant)}
-        variables = Variables(domain, parameters, loop.inputs, loop.time, loop.step, delayed)
+        variables = LoopVariables(domain, parameters, loop.inputs, loop.time, loop.step, delayed)
         symbols = Symbols(variables.given)
         updates = Updates(previous, unknowns, symbols)
         parts = start_parts(loop.initial, updates, unknowns)
@@ -178,7 +178,7 @@ def _check_keys(updates: Updates, given: list[Any]) -> None:
 
 
 def _check_data(
-    data: list[Any], displacement: Any, states: list[Any], variables: Variables, parameters: Any
+    data: list[Any], displacement: Any, states: list[Any], variables: LoopVariables, parameters: Any
 ) -> None:
     if _holds(data, states) or views_of(states, data):
         raise Error(

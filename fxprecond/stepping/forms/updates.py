@@ -19,7 +19,7 @@ from fxprecond.stepping.forms.pieces import Piece, replaced, views_of
 _OWN_FIELD = "Make it a field of the solution, in a mixed space, with its update as an equation."
 
 
-class Source(NamedTuple):
+class Origin(NamedTuple):
     """What a key's value is a multiple of: some consecutive components of a state."""
 
     key: int | None  # None for the solution
@@ -77,12 +77,12 @@ class Updates:
                 own[slot] = self._steps("Add", int(own[slot]), factor)
         self.program = self._steps.program(table[1:].ravel().tolist())
 
-    def _row(self, key: fem.Function, value: Expr) -> dict[Source, int]:
+    def _row(self, key: fem.Function, value: Expr) -> dict[Origin, int]:
         """The factor of each source, as a step."""
         steps, lowered, rows = self._steps, preprocess_form(value, False), []
         for component, part in enumerate(np.ndindex(key.ufl_shape)):
             parted = Polynomials(steps)(self._read(lowered, "A value of previous", part))
-            row: dict[Source, int] = {}
+            row: dict[Origin, int] = {}
             if parted.rest != steps.zero or any(len(fields) != 1 for _, fields in parted.terms):
                 raise Error(
                     f"The update of {key.name!r} is not linear in the solution and the keys of "
@@ -99,7 +99,7 @@ class Updates:
                     )
                 shape = (self.keys[slot - 1] if slot else self._unknowns[own.of]).ufl_shape
                 offset = int(np.ravel_multi_index(own.part, shape)) if shape else 0
-                source = Source(slot - 1 if slot else None, own.of, offset - component)
+                source = Origin(slot - 1 if slot else None, own.of, offset - component)
                 factor = steps.product([*thetas, datum])
                 row[source] = steps("Add", row.get(source, steps.zero), factor)
             rows.append(row)
@@ -107,14 +107,14 @@ class Updates:
             raise Error(f"The update of {key.name!r} mixes its components. {_OWN_FIELD}")
         return rows[0]
 
-    def _position(self, source: Source) -> tuple[int, int] | None:
+    def _position(self, source: Origin) -> tuple[int, int] | None:
         """Its block and first component in the solution, if that is known by now."""
         if source.key is None:
             return source.block, source.offset
         place = self.places.get(source.key)
         return place and (place.block, place.piece.offset + source.offset)
 
-    def _place(self, rows: list[dict[Source, int]]) -> None:
+    def _place(self, rows: list[dict[Origin, int]]) -> None:
         while len(self.places) < len(rows):
             known = (
                 (index, source)
@@ -135,7 +135,7 @@ class Updates:
                     f"The update of {self.keys[index].name!r} mixes different fields. {_OWN_FIELD}"
                 )
 
-    def _new_place(self, index: int, source: Source, row: dict[Source, int]) -> Place:
+    def _new_place(self, index: int, source: Origin, row: dict[Origin, int]) -> Place:
         key, (block, offset) = self.keys[index], self._position(source) or (0, 0)
         whole, own = self._unknowns[block].function_space, key.function_space
         fitting = (

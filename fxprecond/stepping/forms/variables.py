@@ -15,7 +15,7 @@ from fxprecond.base.parameters import Parameter
 from fxprecond.forms.splitting.parameter_constants import Symbols
 
 
-class Variables:
+class LoopVariables:
     """The user's arguments, checked. ``delayed`` holds the Constants' part of ``previous``.
 
     Attributes:

@@ -39,7 +39,7 @@ class Trace(NamedTuple):
     scales: Array  # (runs,)
 
 
-class Errors(NamedTuple):
+class LoopErrors(NamedTuple):
     """Likewise. They are infinite once either loop has failed."""
 
     field: Array
@@ -129,7 +129,7 @@ class LoopSystem:
         table[np.isnan(z[..., 0])] = np.nan
         return Trace(z, table, changes, defects, local, now.scales)
 
-    def errors(self, answer: Trace, finer: Trace) -> Errors:
+    def errors(self, answer: Trace, finer: Trace) -> LoopErrors:
         """From the traces of ``self.answer``, and of this system with its slopes."""
         size, fine = self.size, finer.z[..., : self.vectors]
         with np.errstate(all="ignore"):
@@ -140,4 +140,4 @@ class LoopSystem:
             field = gap + rest + noise
             unknown = finer.slopes * np.sqrt(rest + LEAST_LEFT**2 * field)[..., None]
             found = *np.sqrt([field, gap, rest]), abs(finer.outputs - answer.outputs), unknown
-        return Errors(*(np.where(np.isnan(each), np.inf, each) for each in found))
+        return LoopErrors(*(np.where(np.isnan(each), np.inf, each) for each in found))

@@ -12,7 +12,7 @@ from fxprecond.nonlinear.problem.full_newton import FullNewton
 from fxprecond.stepping.model.loop_model import LoopModel
 from fxprecond.stepping.model.scheme import Schedule, Scheme
 from fxprecond.stepping.offline.run_domain import schedule_of
-from fxprecond.stepping.offline.snapshots import Snapshots
+from fxprecond.stepping.offline.snapshots import RunSnapshots
 from fxprecond.stepping.problem.full_loop import FullStep, full_steps
 from fxprecond.stepping.problem.loop_problem import LoopProblem
 
@@ -52,7 +52,7 @@ class FullRuns:
         self.sampled = _some_steps(self.steps, _SAMPLED, seed)
         self._watched = np.append(0, _some_steps(self.steps, _WATCHED, seed))
         rows = len(problem.residual.constraints.free)
-        self.snapshots = Snapshots(problem.metric, rows, scheme.slots, problem.copies, level)
+        self.snapshots = RunSnapshots(problem.metric, rows, scheme.slots, problem.copies, level)
         self.middle: FullStep | None = None
 
     @property

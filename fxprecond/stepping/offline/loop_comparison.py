@@ -18,7 +18,7 @@ from fxprecond.stepping.problem.loop_run import OutputTable
 
 class Compared(NamedTuple):
     validation: ValidationInTime
-    ratios: Array  # (instants, outputs): the error beyond the known change ÷ ``Errors.unknown``
+    ratios: Array  # (instants, outputs): the error beyond the known change ÷ ``LoopErrors.unknown``
     best: Array  # (runs,): the greatest error that no run on the answer's vectors could avoid
 
 

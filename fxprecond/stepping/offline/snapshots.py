@@ -36,7 +36,7 @@ class Record:
     waiting: list[tuple[Array, bool]] = field(default_factory=list)
 
 
-class Snapshots:
+class RunSnapshots:
     """Every method is collective.
 
     Args:
