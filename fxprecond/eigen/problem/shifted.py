@@ -91,7 +91,7 @@ class Shifted:
 
     def apply(self, _: PETSc.PC, given: PETSc.Vec, wanted: PETSc.Vec) -> None:
         """petsc4py calls this."""
-        wanted.array[:] = self._scale * self._solver.solve(given.array_r[:, None])[:, 0]
+        wanted.array[:] = self._scale * self._solver.apply(given.array_r[:, None])[:, 0]
 
     def modes(self, count: int, start: Array, known: Array, *, definite: bool) -> Array:
         """Those of the ``count`` largest ``1 / (λ − σ)`` that converge, apart from the ``known``.
