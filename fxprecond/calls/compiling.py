@@ -16,6 +16,7 @@ _PROGRAMS = {
     "steady": "steady.compiled.steady_program",
     "transient": "transient.compiled.compiled_runs",
     "nonlinear": "nonlinear.compiled.nonlinear_program",
+    "stepping": "stepping.compiled.compiled_loop",
 }
 WRITERS = {".c": write_sources, ".fmu": write_unit}
 

@@ -90,3 +90,11 @@ FX_API double fx_sensitivity(const fx_form *f, int row, double least, double squ
     for (int j = 0; j < f->unknowns; j++) sum += pow(f->jacobian[j * fx_padded(f->rows) + row], 2);
     return sqrt(sum / f->unknowns + least * least / (squared_norm + 1e-300));
 }
+
+FX_API double fx_squared_gain(const fx_form *f, int size) {
+    const int vectors = f->unknowns, first = size < vectors ? size : 0;
+    double seen = 0;
+    for (int j = first; j < vectors; j++)
+        seen += fx_squares(f->rows - vectors, f->jacobian + j * fx_padded(f->rows) + vectors);
+    return seen / (vectors - first);
+}

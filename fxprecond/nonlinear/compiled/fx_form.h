@@ -61,4 +61,8 @@ FX_API void fx_form_jacobian(const fx_form *f, int first, int end);
    by `least` at least when a solution of this squared norm doubles. */
 FX_API double fx_sensitivity(const fx_form *f, int row, double least, double squared_norm);
 
+/* From the Jacobian: the squared length that the further rows see in a unit vector beyond `size`.
+ */
+FX_API double fx_squared_gain(const fx_form *f, int size);
+
 #endif

@@ -35,12 +35,8 @@ static double fx_allowed_correction(const void *context, const double *z) {
 /* The squared error of the finer solution: what the probes see, divided by their gain. */
 static double fx_remainder(const fx_nonlinear *m) {
     const fx_form *f = &m->newton.form;
-    const int vectors = f->unknowns, probes = f->rows - vectors;
-    const int first = m->size < vectors ? m->size : 0;
-    double seen = 0;
-    for (int j = first; j < vectors; j++)
-        seen += fx_squares(probes, f->jacobian + j * fx_padded(f->rows) + vectors);
-    return fx_squares(probes, m->newton.residual + vectors) * (vectors - first) / seen;
+    return fx_squares(f->rows - f->unknowns, m->newton.residual + f->unknowns) /
+           fx_squared_gain(f, m->size);
 }
 
 static void fx_nonlinear_outputs(const fx_nonlinear *m, const double *point, double squared_norm,

@@ -1,5 +1,6 @@
 """A reduced loop's queries, and its part of a model file."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Self, cast
 
@@ -77,7 +78,7 @@ class LoopModel:
         points: Points,
         times: ArrayLike,
         inputs: Inputs | None = None,
-        runs: type[LoopRuns] = LoopRuns,
+        runs: Callable[..., LoopRuns] = LoopRuns,
     ) -> Run:
         values, scalar = self.parameters.to_values(points)
         schedule = self.system.scheme.schedule(values, times, inputs)

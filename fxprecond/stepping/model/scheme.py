@@ -14,9 +14,9 @@ from fxprecond.model.signals import Inputs, checked_times, resampled, sampled
 from fxprecond.nonlinear.model.program import Program
 
 #: A time within this share of a step from a step's end is that end.
-_NEAR = 1e-6
+NEAR = 1e-6
 #: More steps than this are a mistake in the units.
-_MOST_STEPS = 10**7
+MOST_STEPS = 10**7
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,12 +56,12 @@ class Scheme:
 
     def grid(self, start: float, end: float) -> Array:
         """The start, and the ends of the steps that reach ``end``."""
-        if (count := (end - start) / self.step) > _MOST_STEPS:
+        if (count := (end - start) / self.step) > MOST_STEPS:
             raise Error(
                 f"From {start:g} to {end:g} there are {count:.2g} steps of {self.step:g}. Check "
                 "the units of the times and of step=."
             )
-        return start + self.step * np.arange(max(int(np.ceil(count - _NEAR)), 1) + 1)
+        return start + self.step * np.arange(max(int(np.ceil(count - NEAR)), 1) + 1)
 
     def mixing(self, variables: Array) -> Array:
         """The updates ``(runs, slots − 1, slots)``."""
@@ -77,8 +77,8 @@ class Scheme:
         functions = {name: given[name] for name in given if callable(given[name])}
         samples = sampled({**given, **dict.fromkeys(functions, 0)}, names, times)[..., :-1]
         # A step that ends at a jump has the value from before it, whatever the rounding.
-        nearest = times[np.minimum(times.searchsorted(grid - _NEAR * self.step), len(times) - 1)]
-        ends = np.where(nearest < grid + _NEAR * self.step, nearest, grid)
+        nearest = times[np.minimum(times.searchsorted(grid - NEAR * self.step), len(times) - 1)]
+        ends = np.where(nearest < grid + NEAR * self.step, nearest, grid)
         signals = np.array([resampled(times, each, ends) for each in samples])
         if functions:
             called = sampled(dict.fromkeys(names, 0) | functions, names, grid)[..., :-1]
@@ -134,7 +134,7 @@ class Schedule:
         """The steps before and after each time, and the share of the second. At a step, both are
         that step."""
         places = (times - self.grid[0]) / self.scheme.step
-        places = np.where(abs(places - places.round()) <= _NEAR, places.round(), places)
+        places = np.where(abs(places - places.round()) <= NEAR, places.round(), places)
         places = np.clip(places, 0, len(self.grid) - 1)
         return np.floor(places).astype(int), np.ceil(places).astype(int), places % 1
 
@@ -154,7 +154,7 @@ class Schedule:
 
     def weights(self, time: float) -> dict[int, float]:
         """The steps whose sum is the solution at one time of the user's."""
-        first, last, slack = self.times[0], self.times[-1], _NEAR * self.scheme.step
+        first, last, slack = self.times[0], self.times[-1], NEAR * self.scheme.step
         if not (isinstance(time, float | int | np.number) and -slack <= time - first) or (
             time > last + slack
         ):

@@ -1,0 +1,1 @@
+"""A time loop in C."""
