@@ -81,6 +81,7 @@ def _as_toml(match: re.Match[str]) -> str:
 
 def _parsed(text: str) -> dict[str, Any]:
     text = re.sub(r"[\u00a0\u202f]", " ", text).replace("\N{MINUS SIGN}", "-")
+    text = re.sub(r"(?m)^```.*", "", text)  # pasted from Markdown
     try:
         return tomllib.loads(_STRING_OR_NUMBER.sub(_as_toml, text))
     except RecursionError:

@@ -12,14 +12,15 @@ from fxprecond.base.arrays import Array
 from fxprecond.files.limits import MAX_ENTRIES, MAX_ROWS, check_declared
 from fxprecond.files.lines import Lines, opening
 from fxprecond.files.stored import FileContents, Listing, Source
-from fxprecond.files.text import number_in
+from fxprecond.files.text import ERROR_CELL, number_in
 
 LAYOUTS = ("table", "entries", "abaqus")
 
-_COMMENTS = ("#", "%", "!", "**", "//")
+_COMMENTS = ("#", "%", "!", "**", "//", "```")
 _LOAD = re.compile(r"\s*\*cload\s*(,\s*real\s*)?", re.IGNORECASE)
 _COMMA_IN_NUMBER = re.compile(r"[+\-\u2212]?\d+,(\d+([eEdD][+\-\u2212]?\d+)?|\d{3}\.\d*)")
 _HEADINGS = (("i", "row", "rows"), ("j", "col", "cols", "column", "columns"))
+_UNITS = re.compile(r'(?:[-"\s,;]|\[[^\]]*\]|\([^\d)]*\))*')
 #: The rows whose spelling is looked at.
 _SAMPLE = 20
 
@@ -32,15 +33,16 @@ def contents(stream: IO[bytes], head: bytes, source: Source) -> FileContents:
     lines = Lines(stream, head)
     remarks: list[str] = []
     rows = _rows(lines, remarks)
-    first, heading, is_load = _first_row(lines, rows)
-    heading = heading or "".join(remarks)  # NumPy writes its headings as comments
+    first, headings, is_load = _first_row(lines, rows)
+    # NumPy writes its headings as comments.
+    order = next(filter(None, map(_named_order, reversed(headings or remarks))), None)
     separator = next((mark for mark in ";," if mark in first), None)
     sample: list[list[str]] = []
     could_be_one_number = separator == "," and source.layout is None and not is_load
 
     def watched() -> Iterator[str]:
         nonlocal could_be_one_number
-        for row in itertools.chain([first], rows):
+        for row in _with_points(itertools.chain([first], rows), lines):
             if len(sample) < _SAMPLE:
                 sample.append(row.split(separator))
             could_be_one_number = could_be_one_number and bool(_COMMA_IN_NUMBER.fullmatch(row))
@@ -57,7 +59,7 @@ def contents(stream: IO[bytes], head: bytes, source: Source) -> FileContents:
     if not np.isfinite(table).all():
         raise ValueError("it holds NaN or infinity")
     layout = source.layout
-    if width == 3 and layout != "table" and (order := _named_order(heading)):
+    if width == 3 and layout != "table" and order:
         table, layout = table[:, order], layout or "entries"
     found = _interpreted(table, sample, layout, is_load)
     is_nodal = isinstance(found, Listing) and found.nodal
@@ -72,7 +74,7 @@ def _rows(lines: Lines, remarks: list[str]) -> Iterator[str]:
     names = 0
     for line in lines.data(()):
         row = line.strip().rstrip(",; \t")
-        if not row.startswith(_COMMENTS):
+        if not row.startswith(_COMMENTS) or ERROR_CELL.match(row):
             yield from [row] if row else ()
             continue
         remarks[:] = [row]
@@ -80,18 +82,31 @@ def _rows(lines: Lines, remarks: list[str]) -> Iterator[str]:
             raise lines.fault("begins a second variable of Octave's; save them with '-v7'")
 
 
-def _first_row(lines: Lines, rows: Iterator[str]) -> tuple[str, str, bool]:
-    """The first row of data, the heading over it, and whether it is of Abaqus's loads."""
-    heading, is_load = "", False
+def _with_points(rows: Iterator[str], lines: Lines) -> Iterator[str]:
+    """Between semicolons, a comma is a decimal mark."""
+    marks: set[str] = set()
+    for row in rows:
+        if ";" in row:
+            marks.update(mark for mark in ",." if mark in row)
+            if len(marks) > 1:
+                raise lines.fault("brings a second decimal mark, or a separator of thousands")
+            row = row.replace(",", ".")
+        yield row
+
+
+def _first_row(lines: Lines, rows: Iterator[str]) -> tuple[str, list[str], bool]:
+    """The first row of data, the headings over it, and whether it is of Abaqus's loads."""
+    headings: list[str] = []
+    is_load = False
     for row in itertools.islice(rows, 100):
         if _LOAD.fullmatch(row):
             is_load = True
         elif row.startswith("*"):
             raise lines.fault("is not read; of Abaqus's keywords only '*CLOAD, REAL' is")
-        elif _is_heading(row):
-            heading = row
+        elif _is_heading(row) or (headings and _UNITS.fullmatch(row)):
+            headings.append(row)
         else:
-            return row, heading, is_load
+            return row, headings, is_load
     raise ValueError("it holds no rows of numbers")
 
 

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import math
+import re
 from pathlib import Path
 from typing import IO, cast
 
@@ -16,6 +17,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+#: A spreadsheet's error, such as #DIV/0!, which looks like the start of a comment.
+ERROR_CELL = re.compile(r"#(N/[AD]|NV|[A-Z/0]+[!?])(?=[,;\t]|$)")
 
 
 def plain_numerals(text: str) -> str:

@@ -17,6 +17,7 @@ _GROUPED = re.compile(_LEAD + r"(?P<gap>[.,])\d{3}(?:(?P=gap)\d{3})*(?!(?P=gap))
 # A space of any width, or an apostrophe, is never a decimal mark: 2 000 needs no decimals.
 _SPACED = re.compile(_LEAD + r"(?P<gap>['’\s])\d{3}(?:(?P=gap)\d{3})*(?:[.,]\d+)?")
 _AMBIGUOUS = re.compile(_LEAD + r"[.,]\d{3}")
+_WHOLE = re.compile(_LEAD + r"(?P<gap>[.,])\d{3}(?:(?P=gap)\d{3})*")
 # Accountants write -5 as (5) or 5-.
 _NEGATIVE = re.compile(r"\((\d[^()]*)\)|(\d.*)-")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
@@ -33,7 +34,9 @@ def read_numbers(
         rows: The cells' rows in the file, for messages.
         semicolons: Whether the file has them, as it does where the comma is the decimal mark.
     """
-    plain = {name: [*map(_ungrouped, map(narrow, cells))] for name, cells in columns.items()}
+    # Beside 1,234.5, the comma in 4,000 is no decimal mark either.
+    gap = next((g["gap"] for c in columns.values() for g in map(_GROUPED.fullmatch, c) if g), "")
+    plain = {name: [_ungrouped(narrow(c), gap) for c in cells] for name, cells in columns.items()}
     numbers = {name: _numbers(name, cells, rows) for name, cells in plain.items()}
     return numbers, _has_decimal_commas(plain, rows, unusual="." if semicolons else ",")
 
@@ -53,9 +56,11 @@ def with_point(cell: str) -> str:
     return cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
 
 
-def _ungrouped(cell: str) -> str:
+def _ungrouped(cell: str, gap: str = "") -> str:
     if cell.endswith((")", "-")) and (negative := _NEGATIVE.fullmatch(cell)):
         cell = f"-{negative[1] or negative[2]}"
+    if gap and _WHOLE.fullmatch(cell):
+        return cell.replace(gap, "")
     grouped = _GROUPED.fullmatch(cell) or _SPACED.fullmatch(cell)
     return cell.replace(grouped["gap"], "") if grouped else cell
 

@@ -8,14 +8,15 @@ import sys
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from fxprecond.base.arrays import Array
-from fxprecond.base.errors import Error, suggestion
+from fxprecond.base.errors import Error, suggestion, warn
 from fxprecond.base.parameters import Parameters
 from fxprecond.files.text import open_bytes, read_text
-from fxprecond.front.numerals import is_numeral, read_numbers, with_point
+from fxprecond.front.numerals import is_numeral, narrow, read_numbers, with_point
+from fxprecond.front.timestamps import is_timestamp
 
 MAX_BYTES = 2**29
 #: The header is among this many first rows, not counting blank ones.
@@ -24,6 +25,17 @@ HEADER_ROWS = 100
 # In order of preference. A tab comes first because it cannot be a decimal mark.
 _DELIMITERS = "\t;,| "
 _TOTALS = {"total", "totals", "grand total", "sum"}
+_TIME_UNITS = (
+    r"[mµμunp]?s(ec)?|secs|(milli|micro|nano)?s(econds?)?|min(ute)?s?|h(rs?|ours?)?|d(ays?)?"
+    r"|y(rs?|ears?)?"
+)
+_UNIT = re.compile(r"(.+?)(?:\s*[(\[]\s*(.*?)\s*[)\]]|\s*/\s*(\S+)|\s+in\s+(\S+))")
+_TIME_AND_UNIT = re.compile(rf"((?i:time)|t)[\s_]+({_TIME_UNITS})")
+_WITH_UNIT = re.compile(r"\S*\d(\s+[^\d\s]\S*)")
+#: A number, however damaged, or the mark of a missing one.
+_NO_UNIT = re.compile(r"[+\-.,]*\d(?!/)|.*\s\d(?!/)|#|(NA|(?i:-?inf|nan|n/a|null|none))$")
+#: Some loggers put the units under the headings, and then how each column was sampled.
+_MOST_UNIT_ROWS = 2
 
 
 @dataclass(frozen=True)
@@ -48,12 +60,14 @@ class Cells:
     columns: list[Sequence[str]]
     rows: list[int]  # in the file, for messages
     delimiter: str
+    units: dict[str, str]
 
     def column(self, name: str) -> Sequence[str]:
         return self.columns[self.places[name]]
 
-    def after_first(self) -> "Cells":
-        return replace(self, columns=[cells[1:] for cells in self.columns], rows=self.rows[1:])
+    def warn_of_units(self, path: Path, names: Sequence[str]) -> None:
+        if named := [f"{name} in {self.units[name]}" for name in names if name in self.units]:
+            warn(f"{path} gives {', '.join(named)}. Numbers are taken as they stand.", UserWarning)
 
     def numbers(self, names: Sequence[str]) -> Table:
         own = {name: self.column(name) for name in names}
@@ -69,7 +83,9 @@ class Cells:
 def read_points(path: Path, parameters: Parameters) -> Table:
     """The table in a CSV or TSV file, or on standard input if the path is ``-``."""
     with cells_in(path, parameters.names, "points", matches) as cells:
-        return cells.numbers(parameters.names)
+        table = cells.numbers(parameters.names)
+    cells.warn_of_units(path, parameters.names)
+    return table
 
 
 @contextmanager
@@ -115,7 +131,21 @@ def folded(heading: str) -> str:
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", heading).strip()).casefold()
 
 
+def parted(heading: str) -> tuple[str, str]:
+    """The name and the unit in ``Time (s)``, ``t/s``, ``time_s`` or ``power in W``."""
+    found = _UNIT.fullmatch(narrow(heading)) or _TIME_AND_UNIT.fullmatch(heading)
+    return (found[1], found[found.lastindex or 0]) if found else (heading, "")
+
+
 def matches(cells: list[str], names: Sequence[str]) -> Matches:
+    """A heading that is a name itself goes before one that has a unit."""
+    found = _named(cells, names)
+    taken = {place for places in found.values() for place in places}
+    bare = ["\n" if at in taken else parted(cell)[0] for at, cell in enumerate(cells)]
+    return _named(bare, names) | found
+
+
+def _named(cells: list[str], names: Sequence[str]) -> Matches:
     """Letter case counts only where it tells names or columns apart."""
     keys, headings, found = [*map(folded, names)], [*map(folded, cells)], {}
     for name, key in zip(names, keys, strict=True):
@@ -185,7 +215,21 @@ def _cells(text: str, header: _Header, kind: str) -> Cells:
         raise Error(f"There are no {kind} under the header in row {header.line}. Add some.")
     if any(cell.casefold().rstrip(":") in _TOTALS for cell in rows[-1]):
         raise Error(f"Row {numbers[-1]} holds totals, not a {kind[:-1]}. Remove it, or rename it.")
-    return Cells(header.cells, places, list(zip(*rows, strict=True)), numbers, header.delimiter)
+    units = {n: parted(header.cells[at])[1] for n, at in places.items() if header.cells[at] != n}
+    units = {name: unit for name, unit in units.items() if unit}
+    for _ in range(min(_MOST_UNIT_ROWS, len(rows) - 1)):
+        row = {name: rows[0][at] for name, at in places.items() if rows[0][at]}
+        if not row or any(_NO_UNIT.match(cell) or is_numeral(cell) for cell in row.values()):
+            break
+        units = {name: cell.strip("[]() ") for name, cell in row.items()} | units
+        del numbers[0], rows[0]
+    columns: list[Sequence[str]] = list(zip(*rows, strict=True))
+    for name, place in places.items():
+        found = None if is_timestamp(first := columns[place][0]) else _WITH_UNIT.fullmatch(first)
+        if found and all(cell.endswith(found[1]) for cell in columns[place]):
+            columns[place] = [cell.removesuffix(found[1]) for cell in columns[place]]
+            units[name] = found[1].strip()
+    return Cells(header.cells, places, columns, numbers, header.delimiter, units)
 
 
 def _is_comment(cells: list[str], width: int, places: Collection[int], delimiter: str) -> bool:

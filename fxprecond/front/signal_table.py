@@ -2,15 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_count, warn
-from fxprecond.front.numerals import is_numeral, narrow
-from fxprecond.front.point_table import Cells, Matches, cells_in, folded, matches
+from fxprecond.front.point_table import Cells, Matches, cells_in, folded, matches, parted
 from fxprecond.front.timestamps import has_date, is_timestamp, seconds_from_first
 from fxprecond.model.signals import disorder
 
@@ -21,14 +20,6 @@ _TIME_HEADINGS = re.compile(
     r"|sec(onds?|s)?"
 )
 _SECONDS = re.compile(r"(?i:s|secs?|seconds?|)|-|1")
-_OTHER_TIMES = (
-    r"[mµμunp]s(ec)?|(milli|micro|nano)s(econds?)?|min(ute)?s?|h(rs?|ours?)?|d(ays?)?|y(rs?|ears?)?"
-)
-_UNIT = re.compile(r"(.+?)(?:\s*[(\[]\s*(.*?)\s*[)\]]|\s*/\s*(\S+)|\s+in\s+(\S+))")
-_TIME_AND_UNIT = re.compile(rf"((?i:time)|t)[\s_]+(s|secs?|seconds?|{_OTHER_TIMES})")
-_WITH_UNIT = re.compile(r"\S*\d(\s+[^\d\s]\S*)")
-#: Some loggers put the units under the headings, and then how each column was sampled.
-_MOST_UNIT_ROWS = 2
 
 
 @dataclass(frozen=True)
@@ -58,34 +49,23 @@ class Signals:
 
 
 def read_signals(path: Path, names: Sequence[str]) -> Signals:
-    """As for a file of points, with units and timestamps. Two rows with one time make a jump."""
+    """As for a file of points, with timestamps. Two rows with one time make a jump."""
     if "time" in names:
         raise Error("An input is named 'time', as the file's own column is. Rename the input.")
     with cells_in(path, ["time", *names], "samples", _matches) as cells:
-        cells, units = _without_units(cells)
         times = _timestamps(cells)
         table = cells.numbers(list(names) if times is not None else ["time", *names])
         inputs = dict(table.points)
         if times is None:
-            _check_meaning(times := inputs.pop("time"), cells, units.get("time", ""))
+            _check_meaning(times := inputs.pop("time"), cells, cells.units.get("time", ""))
         _check_order(times, cells)
-    if named := [f"{name} in {units[name]}" for name in names if units.get(name, "-") != "-"]:
-        warn(f"{path} gives {', '.join(named)}. Numbers are taken as they stand.", UserWarning)
+    cells.warn_of_units(path, names)
     return Signals(times, inputs, table.others)
 
 
-def _parted(heading: str) -> tuple[str, str]:
-    """The name and the unit in ``Time (s)``, ``t/s``, ``time_s`` or ``power in W``."""
-    found = _UNIT.fullmatch(narrow(heading)) or _TIME_AND_UNIT.fullmatch(heading)
-    return (found[1], found[found.lastindex or 0]) if found else (heading, "")
-
-
 def _matches(cells: list[str], names: Sequence[str]) -> Matches:
-    """A heading that is a name itself goes before one that has a unit, or another word for time."""
-    found = matches(cells, names)
-    taken = {place for places in found.values() for place in places}
-    bare = ["\n" if at in taken else _parted(cell)[0] for at, cell in enumerate(cells)]
-    found = matches(bare, names) | found
+    """The name itself goes before another word for time."""
+    found, bare = matches(cells, names), [parted(cell)[0] for cell in cells]
     taken = {place for places in found.values() for place in places}
     words = {at: folded(cell) for at, cell in enumerate(bare) if at not in taken}
     for places in (
@@ -99,31 +79,12 @@ def _matches(cells: list[str], names: Sequence[str]) -> Matches:
     return found
 
 
-def _without_units(cells: Cells) -> tuple[Cells, dict[str, str]]:
-    """The rows of samples, and the units from the headings, a row under them, or all cells."""
-    units = {n: _parted(cells.headings[at])[1] for n, at in cells.places.items()}
-    units = {n: unit for n, unit in units.items() if unit and cells.headings[cells.places[n]] != n}
-    for _ in range(min(_MOST_UNIT_ROWS, len(cells.rows) - 1)):
-        row = {name: cells.column(name)[0] for name in cells.places}
-        if any(re.match(r"[+\-.,]*\d(?!/)", cell) or is_numeral(cell) for cell in row.values()):
-            break
-        units = {name: cell.strip("[]() ") for name, cell in row.items() if cell} | units
-        cells = cells.after_first()
-    columns = list(cells.columns)
-    for name, place in cells.places.items():
-        found = None if is_timestamp(first := columns[place][0]) else _WITH_UNIT.fullmatch(first)
-        if found and all(cell.endswith(found[1]) for cell in columns[place]):
-            columns[place] = [cell.removesuffix(found[1]) for cell in columns[place]]
-            units[name] = found[1].strip()
-    return replace(cells, columns=columns), units
-
-
 def _timestamps(cells: Cells) -> Array | None:
     """The times, if they are dates or times of day. The dates may have a column of their own."""
     stamps = cells.column("time")
     for heading, dates in zip(cells.headings, cells.columns, strict=False):
         is_clock = ":" in stamps[0] and not has_date(stamps[0])
-        if is_clock and folded(_parted(heading)[0]) == "date" and has_date(dates[0]):
+        if is_clock and folded(parted(heading)[0]) == "date" and has_date(dates[0]):
             stamps = [f"{date} {clock}" for date, clock in zip(dates, stamps, strict=True)]
     if not is_timestamp(stamps[0]):
         return None

@@ -59,8 +59,21 @@ def check(found, operator=2 * K, load=B):
         entries(K / 2) + "\n" + entries(K / 2),
         entries(K, "{} {} {} 0.0"),
         "\n".join(";".join(map(str, row)) for row in K),
+        'Stiffness\n""\ni;j;value\n-;-;[N/m]\n' + entries(K, "{};{};{}").replace(".", ","),
+        f"```csv\n{entries(K)}\n```",
     ],
-    ids=["plain", "from 0", "CSV", "floats", "sizes", "repeated", "complex", "dense"],
+    ids=[
+        "plain",
+        "from 0",
+        "CSV",
+        "floats",
+        "sizes",
+        "repeated",
+        "complex",
+        "dense",
+        "sheet",
+        "fenced",
+    ],
 )
 def test_matrices_in_text(solve, text):
     check(solve(A=text))
@@ -69,6 +82,7 @@ def test_matrices_in_text(solve, text):
 def test_headings_give_the_order_of_the_columns(solve):
     skewed = K + np.triu(K)
     check(solve(A="value,col,row\n" + entries(skewed, "{2},{1},{0}")), 2 * skewed)
+    check(solve(A="value,col,row\nN/m,-,-\n" + entries(skewed, "{2},{1},{0}")), 2 * skewed)
     check(solve(A="# col row value\n" + entries(skewed, "{1} {0} {2}")), 2 * skewed)
 
 
@@ -107,6 +121,8 @@ def test_a_table_that_could_be_entries_must_say(solve):
     [
         ("1,5\n2,25", "one number or two"),
         ("1 1 2,5", "line 1.*decimal points"),
+        ("1;1,5\n2;1.250", "line 2.*second decimal mark"),
+        ("1,1.5\n#REF!,2.5", "line 2, '#REF!"),
         ("1.0\n2.0 3.0", "line 2"),
         ("nan\n1.0", "NaN"),
         ("13 1.0", "outside the 12 rows"),

@@ -73,7 +73,8 @@ def test_variants_give_the_clean_points(read, variant):
         ("1,2\n3,4\n", "Add the header kappa_ic,D"),
         ("kappa_ic,D\n", "no points under the header"),
         ("title\nkapa_ic,D\n1,2\n", "row 2 has no column 'kappa_ic'.*'kapa_ic'"),
-        ("kappa_ic,D [mm]\n1,2\n", "no column 'D'"),
+        ("kappa_ic,D\nn/a,NaN\n1,2\n", "Row 2 has 'n/a'"),
+        ("case,kappa_ic,D\na,,\nb,1,2\n", "Row 2 has nothing"),
         ("kappa_ic,D,D\n1,2,3\n", "'D' twice"),
         ("kappa_ic,D\n1,2\n\n3,\n", "Row 4 has nothing for 'D'"),
         ("kappa_ic,D\n1,nan\n", "Row 2 has 'nan'"),
@@ -104,6 +105,17 @@ def test_whole_numbers_may_have_spaces_between_thousands(read, gap):
     assert found == {"kappa_ic": [2000], "D": [-1234567]}
 
 
+def test_one_grouped_number_explains_the_others(read):
+    for text in ('kappa_ic,D\n"4,000","1,250.5"\n', "kappa_ic;D\n4.000;1.250,5\n"):
+        assert read(text).points == {"kappa_ic": [4000], "D": [1250.5]}
+
+
+@pytest.mark.parametrize("text", [" [mm]\n1,2", "\n,mm\n1,2", "\n1,2 mm"])
+def test_units_are_named_and_not_converted(read, text):
+    with pytest.warns(UserWarning, match="D in mm. Numbers are taken as they stand"):
+        assert read(f"kappa_ic,D{text}").points == {"kappa_ic": [1], "D": [2]}
+
+
 def test_case_counts_where_it_tells_names_apart(read):
     both = Parameters([fx.Parameter("d", 0, 1), fx.Parameter("D", 0, 1)])
     assert read("D,d\n1,2\n", both).points == {"d": [2], "D": [1]}
@@ -129,7 +141,7 @@ def test_the_size_is_limited_after_decompression(read, monkeypatch):
 PIECES = ["kappa_ic", "D", "1", "0,5", "2.5", "1D3", *',;\t \n\r"#%-|\0é', "\ufeff"]
 
 
-@pytest.mark.filterwarnings("ignore::UnicodeWarning")
+@pytest.mark.filterwarnings("ignore::UnicodeWarning", "ignore::UserWarning")
 @hypothesis.given(
     st.sampled_from([b"", b"kappa_ic,D\n", b"D;kappa_ic;x\n1;2\n", b"\xff\xfe"]),
     st.lists(st.sampled_from(PIECES)).map("".join).map(str.encode) | st.binary(),
