@@ -14,6 +14,11 @@ from types import SimpleNamespace
 
 # Libraries read these as they load, here and in the programs that tests start.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# MPICH's waiting ranks would spin, and starve the others where ranks outnumber cores.
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+# Without cached bytecode, every process would compile the package and the tests anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
 os.environ["MPLBACKEND"] = "agg"
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 # Forms compile without optimisation, and a worker waits longer for one that another compiles.
