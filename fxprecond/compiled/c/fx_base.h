@@ -12,7 +12,7 @@
 
 #if defined(__GNUC__)
 #define FX_MAYBE_UNUSED __attribute__((unused))
-#define FX_ALIGNED __attribute__((aligned(32)))
+#define FX_ALIGNED __attribute__((aligned(64)))
 #define FX_INLINE static inline __attribute__((always_inline, unused))
 #else
 #define FX_MAYBE_UNUSED

@@ -1,52 +1,63 @@
 #include "fx_products.h"
 
 /* A piece of C that fits the registers. Its sizes are constants at each call. */
-FX_INLINE void fx_tile(const int rows, const int vectors, fx_mode mode, int inner, fx_view a,
-                       const double *b, ptrdiff_t b_stride, double *c, ptrdiff_t c_stride) {
-    const fx_lanes zero = {0};
-    fx_lanes sums[12];
-    FX_FOR (int i = 0; i < rows; i++)
-        FX_FOR (int j = 0; j < vectors; j++) sums[i * vectors + j] = zero;
-    for (int k = 0; k < inner; k++) {
-        const fx_lanes *row = (const fx_lanes *)(b + k * b_stride);
-        FX_FOR (int i = 0; i < rows; i++) {
-            const double entry = a.at[i * a.down + k * a.across];
-            FX_FOR (int j = 0; j < vectors; j++) sums[i * vectors + j] += entry * row[j];
-        }
+#define FX_DEFINE_TILE(name, type)                                                                 \
+    FX_INLINE void name(const int rows, const int vectors, fx_mode mode, int inner, fx_view a,     \
+                        const double *b, ptrdiff_t b_stride, double *c, ptrdiff_t c_stride) {      \
+        const type zero = {0};                                                                     \
+        const double sign = mode == FX_SUBTRACT ? -1 : 1;                                          \
+        type sums[12];                                                                             \
+        FX_FOR (int i = 0; i < rows; i++)                                                          \
+            FX_FOR (int j = 0; j < vectors; j++) sums[i * vectors + j] = zero;                     \
+        for (int k = 0; k < inner; k++) {                                                          \
+            const type *row = (const type *)(b + k * b_stride);                                    \
+            FX_FOR (int i = 0; i < rows; i++) {                                                    \
+                const double entry = a.at[i * a.down + k * a.across];                              \
+                FX_FOR (int j = 0; j < vectors; j++) sums[i * vectors + j] += entry * row[j];      \
+            }                                                                                      \
+        }                                                                                          \
+        FX_FOR (int i = 0; i < rows; i++) {                                                        \
+            type *row = (type *)(c + i * c_stride);                                                \
+            if (mode == FX_SET) {                                                                  \
+                FX_FOR (int j = 0; j < vectors; j++) row[j] = sums[i * vectors + j];               \
+            } else {                                                                               \
+                FX_FOR (int j = 0; j < vectors; j++) row[j] += sign * sums[i * vectors + j];       \
+            }                                                                                      \
+        }                                                                                          \
     }
-    const double sign = mode == FX_SUBTRACT ? -1 : 1;
-    FX_FOR (int i = 0; i < rows; i++) {
-        fx_lanes *row = (fx_lanes *)(c + i * c_stride);
-        if (mode == FX_SET) {
-            FX_FOR (int j = 0; j < vectors; j++) row[j] = sums[i * vectors + j];
-        } else {
-            FX_FOR (int j = 0; j < vectors; j++) row[j] += sign * sums[i * vectors + j];
-        }
-    }
-}
+FX_DEFINE_TILE(fx_tile, fx_lanes)
+FX_DEFINE_TILE(fx_wide_tile, fx_wide)
 
-#define FX_TILE(rows, vectors)                                                                     \
-    fx_tile(rows, vectors, mode, inner, (fx_view){a.at + i * a.down, a.down, a.across}, b + j,     \
-            b_stride, c + i * c_stride + j, c_stride)
+#define FX_PIECE                                                                                   \
+    mode, inner, (fx_view){a.at + i * a.down, a.down, a.across}, b + j, b_stride,                  \
+        c + i *c_stride + j, c_stride
+#define FX_TILE(rows, vectors) fx_tile(rows, vectors, FX_PIECE)
+#define FX_WIDE_TILE(rows, vectors) fx_wide_tile(rows, vectors, FX_PIECE)
 
 FX_API void fx_multiply(fx_mode mode, int rows, int inner, int columns, fx_view a, const double *b,
                         ptrdiff_t b_stride, double *c, ptrdiff_t c_stride) {
-    const int fours = rows / 4 * 4, whole = columns / FX_LANES * FX_LANES;
+    const int fours = rows / 4 * 4, wide = columns / FX_WIDE * FX_WIDE;
+    const int whole = columns / FX_LANES * FX_LANES;
     int i, j;
     if (inner == 0 && mode != FX_SET) return;
-    for (j = 0; fours && j + 3 * FX_LANES <= whole; j += 3 * FX_LANES)
-        for (i = 0; i < fours; i += 4) FX_TILE(4, 3);
-    if (j + 2 * FX_LANES <= whole) {
-        for (i = 0; i < fours; i += 4) FX_TILE(4, 2);
-    } else if (j < whole) {
-        for (i = 0; i + 8 <= fours; i += 8) FX_TILE(8, 1);
-        if (i < fours) FX_TILE(4, 1);
+    for (j = 0; fours && j + 3 * FX_WIDE <= wide; j += 3 * FX_WIDE)
+        for (i = 0; i < fours; i += 4) FX_WIDE_TILE(4, 3);
+    if (j + 2 * FX_WIDE <= wide) {
+        for (i = 0; i < fours; i += 4) FX_WIDE_TILE(4, 2);
+    } else if (j < wide) {
+        for (i = 0; i + 8 <= fours; i += 8) FX_WIDE_TILE(8, 1);
+        if (i < fours) FX_WIDE_TILE(4, 1);
     }
     for (i = fours; i < rows; i++) {
-        for (j = 0; j + 6 * FX_LANES <= whole; j += 6 * FX_LANES) FX_TILE(1, 6);
-        for (; j + 3 * FX_LANES <= whole; j += 3 * FX_LANES) FX_TILE(1, 3);
-        if (j + 2 * FX_LANES <= whole) FX_TILE(1, 2);
-        else if (j < whole) FX_TILE(1, 1);
+        for (j = 0; j + 6 * FX_WIDE <= wide; j += 6 * FX_WIDE) FX_WIDE_TILE(1, 6);
+        for (; j + 3 * FX_WIDE <= wide; j += 3 * FX_WIDE) FX_WIDE_TILE(1, 3);
+        if (j + 2 * FX_WIDE <= wide) FX_WIDE_TILE(1, 2);
+        else if (j < wide) FX_WIDE_TILE(1, 1);
+    }
+    if (FX_WIDE > FX_LANES && (j = wide) < whole) {
+        for (i = 0; i + 8 <= rows; i += 8) FX_TILE(8, 1);
+        for (; i + 4 <= rows; i += 4) FX_TILE(4, 1);
+        for (; i < rows; i++) FX_TILE(1, 1);
     }
     for (j = whole; j < columns; j++)
         for (i = 0; i < rows; i++) {

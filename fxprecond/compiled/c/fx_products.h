@@ -17,6 +17,15 @@ typedef double fx_lanes __attribute__((vector_size(8 * FX_LANES), aligned(8), ma
 typedef double fx_lanes;
 #endif
 
+/* Products take twice as many where they can, though a row is padded for less. */
+#if FX_LANES == 4 && defined(__AVX512F__)
+#define FX_WIDE 8
+typedef double fx_wide __attribute__((vector_size(64), aligned(8), may_alias));
+#else
+#define FX_WIDE FX_LANES
+typedef fx_lanes fx_wide;
+#endif
+
 /* A short loop of constant length, which is unrolled. */
 #if defined(__clang__) || (defined(__GNUC__) && __GNUC__ >= 8)
 #define FX_FOR _Pragma("GCC unroll 8") for

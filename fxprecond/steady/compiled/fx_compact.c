@@ -1,8 +1,8 @@
 #include "fx_compact.h"
 
 #if FX_LANES > 1
-enum { FX_SINGLE_LANES = 2 * FX_LANES };
-typedef float fx_single_lanes __attribute__((vector_size(8 * FX_LANES), aligned(4), may_alias));
+enum { FX_SINGLE_LANES = 2 * FX_WIDE };
+typedef float fx_single_lanes __attribute__((vector_size(8 * FX_WIDE), aligned(4), may_alias));
 #else
 enum { FX_SINGLE_LANES = 1 };
 typedef float fx_single_lanes;
@@ -42,7 +42,7 @@ FX_API void fx_compact_combine(const fx_compact *c, int points, const double *mi
     for (int first = 0; first < c->single_length; first += FX_SINGLE_PANEL) {
         int p = 0;
         for (; p + 4 <= points; p += 4) fx_single_tiles(4, 3, c, p, first);
-        for (; p < points; p++) fx_single_tiles(1, 6, c, p, first);
+        for (; p < points; p++) fx_single_tiles(1, FX_WIDE < 8 ? 6 : 3, c, p, first);
     }
 }
 
