@@ -1,27 +1,35 @@
 #include "fx_products.h"
 
-/* A piece of C that fits the registers. Its sizes are constants at each call. */
+#define FX_ADD_ROW(type, sums, k)                                                                  \
+    FX_FOR (int i = 0; i < rows; i++)                                                              \
+        FX_FOR (int j = 0; j < vectors; j++)                                                       \
+    sums[i * vectors + j] +=                                                                       \
+        a.at[i * a.down + (k) * a.across] * ((const type *)(b + (k) * b_stride))[j]
+
+/* A piece of C that fits the registers. Its sizes are constants at each call. A small one is summed
+   in several ways at once, since each addition must wait for the last. */
 #define FX_DEFINE_TILE(name, type)                                                                 \
     FX_INLINE void name(const int rows, const int vectors, fx_mode mode, int inner, fx_view a,     \
                         const double *b, ptrdiff_t b_stride, double *c, ptrdiff_t c_stride) {      \
-        const type zero = {0};                                                                     \
+        const int count = rows * vectors, ways = count > 4 ? 1 : count > 2 ? 2 : 4;                \
         const double sign = mode == FX_SUBTRACT ? -1 : 1;                                          \
-        type sums[12];                                                                             \
-        FX_FOR (int i = 0; i < rows; i++)                                                          \
-            FX_FOR (int j = 0; j < vectors; j++) sums[i * vectors + j] = zero;                     \
-        for (int k = 0; k < inner; k++) {                                                          \
-            const type *row = (const type *)(b + k * b_stride);                                    \
-            FX_FOR (int i = 0; i < rows; i++) {                                                    \
-                const double entry = a.at[i * a.down + k * a.across];                              \
-                FX_FOR (int j = 0; j < vectors; j++) sums[i * vectors + j] += entry * row[j];      \
-            }                                                                                      \
-        }                                                                                          \
+        const type zero = {0};                                                                     \
+        type sums[4][12];                                                                          \
+        int k = 0;                                                                                 \
+        FX_FOR (int w = 0; w < ways; w++)                                                          \
+            FX_FOR (int i = 0; i < rows; i++)                                                      \
+                FX_FOR (int j = 0; j < vectors; j++) sums[w][i * vectors + j] = zero;              \
+        for (; k + ways <= inner; k += ways)                                                       \
+            FX_FOR (int w = 0; w < ways; w++) FX_ADD_ROW(type, sums[w], k + w);                    \
+        for (; ways > 1 && k < inner; k++) FX_ADD_ROW(type, sums[0], k);                           \
+        FX_FOR (int w = 1; w < ways; w++)                                                          \
+            FX_FOR (int i = 0; i < count; i++) sums[0][i] += sums[w][i];                           \
         FX_FOR (int i = 0; i < rows; i++) {                                                        \
             type *row = (type *)(c + i * c_stride);                                                \
             if (mode == FX_SET) {                                                                  \
-                FX_FOR (int j = 0; j < vectors; j++) row[j] = sums[i * vectors + j];               \
+                FX_FOR (int j = 0; j < vectors; j++) row[j] = sums[0][i * vectors + j];            \
             } else {                                                                               \
-                FX_FOR (int j = 0; j < vectors; j++) row[j] += sign * sums[i * vectors + j];       \
+                FX_FOR (int j = 0; j < vectors; j++) row[j] += sign * sums[0][i * vectors + j];    \
             }                                                                                      \
         }                                                                                          \
     }

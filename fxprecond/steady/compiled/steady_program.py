@@ -20,7 +20,7 @@ from fxprecond.steady.model.steady_model import SteadyModel
 
 OUTPUTS_HEADER = Path(__file__).with_name("fx_outputs.h")
 #: So many points share one reading of the terms. On OPUS, a point alone takes twice as long.
-_CHUNK = 12
+_CHUNK = 16
 #: LAPACK's LU is the quicker beyond this order. Cholesky's method was not overtaken by 600.
 _LARGEST_LU = 420
 _CONSTANTS = {
