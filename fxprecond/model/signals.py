@@ -188,7 +188,7 @@ def band_warnings(
             f"This run lasts {span:g}, and the model was trained for a duration of {duration:g}. "
             "Its error may pass the tolerance: see run.relative_error."
         )
-    if names and len(signals) and 2 * max_frequency * np.diff(times).min() < 1:
+    if (signals != signals[:, :1]).any() and 2 * max_frequency * np.diff(times).min() < 1:
         shares = np.max([energy_above(max_frequency, times, each) for each in signals], axis=0)
         messages += [
             f"The input {name!r} has {share:.0%} of its energy over max_frequency "
@@ -204,15 +204,16 @@ def energy_above(frequency: float, times: Array, signals: Array) -> Array:
     pieces = []
     for first in range(0, len(times) - 1, _MOST_SAMPLES):
         some = slice(first, first + _MOST_SAMPLES + 1)
-        if span := np.ptp(times[some]):
-            grid = even_times(times[some], _MOST_SAMPLES)
-            samples = resampled(times[some], signals[some], grid)
+        grid, samples = times[some], signals[some]
+        if span := grid[-1] - grid[0]:
+            if abs(np.diff(grid) * ((len(grid) - 1) / span) - 1).max() > 1e-9:
+                grid = even_times(times[some], _MOST_SAMPLES)
+                samples = resampled(times[some], samples, grid)
             # Mirrored, a signal has no jump between its end and its start.
-            mirrored = np.vstack([samples, samples[-2:0:-1]])
-            spectrum = np.fft.rfft(mirrored, axis=0) / len(mirrored)
-            is_above = np.fft.rfftfreq(len(mirrored), grid[1] - grid[0])[1:] > frequency
-            power = 2 * abs(spectrum[1:]) ** 2
-            pieces.append((span, spectrum[0].real, power.sum(axis=0), power[is_above].sum(axis=0)))
+            mirrored = np.concatenate([samples, samples[-2:0:-1]])
+            spectrum = np.fft.rfft(mirrored, axis=0, norm="forward").real
+            power, below = 2 * spectrum[1:] ** 2, int(2 * span * frequency)
+            pieces.append((span, spectrum[0], power.sum(axis=0), power[below:].sum(axis=0)))
     spans, means, within, above = map(np.array, zip(*pieces, strict=True))
     total = spans @ (within + (means - spans @ means / spans.sum()) ** 2)
     varies = np.ptp(signals, axis=0) > 1e-12 * abs(signals).max(axis=0, initial=0)

@@ -76,10 +76,12 @@ class Scheme:
             sampled(given, names, times)
         functions = {name: given[name] for name in given if callable(given[name])}
         samples = sampled({**given, **dict.fromkeys(functions, 0)}, names, times)[..., :-1]
-        # A step that ends at a jump has the value from before it, whatever the rounding.
-        nearest = times[np.minimum(times.searchsorted(grid - NEAR * self.step), len(times) - 1)]
-        ends = np.where(nearest < grid + NEAR * self.step, nearest, grid)
-        signals = np.array([resampled(times, each, ends) for each in samples])
+        signals, slack = samples, NEAR * self.step
+        if not _are_steps(times, grid, self.step):
+            # A step that ends at a jump has the value from before it, whatever the rounding.
+            nearest = times[np.minimum(times.searchsorted(grid - slack), len(times) - 1)]
+            ends = np.where(nearest < grid + slack, nearest, grid)
+            signals = np.array([resampled(times, each, ends) for each in samples])
         if functions:
             called = sampled(dict.fromkeys(names, 0) | functions, names, grid)[..., :-1]
             if len({len(signals), len(called)} - {1}) > 1:
@@ -90,9 +92,15 @@ class Scheme:
                 f"There are {len(values)} points, and {len(signals)} rows of samples. Give one "
                 "row for all points, or one for each."
             )
-        count = len(values) if len(signals) == 1 else len(signals)
-        values, signals = (np.broadcast_to(x, (count, *x.shape[1:])) for x in (values, signals))
+        if len(values) != len(signals):
+            count = len(values) if len(signals) == 1 else len(signals)
+            values, signals = (np.broadcast_to(x, (count, *x.shape[1:])) for x in (values, signals))
         return Schedule(self, values, signals, grid, times)
+
+
+def _are_steps(times: Array, grid: Array, step: float) -> bool:
+    """As they usually are. To interpolate would take a short compiled run half of its time."""
+    return len(times) == len(grid) and abs(times - grid).max() < NEAR * step
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,10 +149,14 @@ class Schedule:
     @cached_property
     def kept(self) -> Array:
         """The steps that the results need, in order."""
+        if _are_steps(self.times, self.grid, self.scheme.step):
+            return np.arange(len(self.grid))
         return np.union1d(*self.around(self.times)[:2])
 
     def at_times(self, table: Array) -> Array:
         """``(runs, kept, ...)`` as ``(runs, times, ...)``, linear between the steps."""
+        if _are_steps(self.times, self.grid, self.scheme.step):
+            return table.copy()
         before, after, share = self.around(self.times)
         found, between = table[:, self.kept.searchsorted(before)], np.flatnonzero(share)
         share = share[between].reshape(-1, *[1] * (table.ndim - 2))
