@@ -16,6 +16,9 @@ from fxprecond.steady.offline.growth import Growth
 
 #: A difference of squares leaves this much noise in a norm.
 _CANCELLATION = 1e-7
+#: At a snapshot's own point, the error is up to this many times its estimated round-off. Counted
+#: as real, it would let noise choose the factors, and a resumed run of `Plate` would part ways.
+_NOISE = 30
 #: A part of the solution that is the same at all points may be this many times what varies, before
 #: it counts as an offset. Most solutions have some such part.
 _OFFSET = 5
@@ -90,6 +93,7 @@ class ErrorMeasure:
         )
         effectivity = np.maximum(likely / plain, plain / likely)
         limited = np.hypot(known, rest) <= 3 * solved.round_off
+        is_noise = np.hypot(known, rest) <= _NOISE * solved.round_off
 
         # With no tolerance to reach, any tiny one puts the points in the same order.
         tol = self._goal.tol or 1e-30
@@ -112,7 +116,7 @@ class ErrorMeasure:
                 np.where(failed, np.inf, excess / slack),
                 np.where(failed, np.inf, need),
                 limited & ~failed,
-                np.where(failed | limited | ~(effectivity >= 1), 1, effectivity),
+                np.where(failed | is_noise | ~(effectivity >= 1), 1, effectivity),
                 np.where(failed, np.inf, gap),
                 np.where(failed, 0, best),
                 np.nan_to_num(remainder * np.where(need < np.inf, need / rest, 0)[:, None]),

@@ -21,6 +21,8 @@ _HELPS = 0.1
 _MOST_FACTORS = 64
 #: Spare vectors are never cut to fewer: the outputs' unknown errors are a mean over them.
 _LEAST_SPARE = 6
+#: A smaller relative error is round-off, as it is at a snapshot's own point.
+_LEAST_ERROR = 1e-13
 
 
 def _summary(misfits: Array) -> float:
@@ -35,7 +37,7 @@ class FactorPolicy:
         self.growth, self.training = growth, training
         self._some, self._typical = training.sample()
         #: A relative error that does not matter, however poor the projection.
-        self.negligible = max(min(training.goal.tol, 1e-4) / 100, 1e-13)
+        self.negligible = max(min(training.goal.tol, 1e-4) / 100, _LEAST_ERROR)
 
     def typical(self, sizes: Sizes | None = None) -> Estimates:
         """At the random points of the sample, by default for the whole basis."""
@@ -104,7 +106,7 @@ class FactorPolicy:
         `patches` would keep twice as many.
         """
         whole = self.typical(sizes)
-        counts = ~whole.limited & (whole.relative > 0) & (whole.relative < np.inf)
+        counts = ~whole.limited & (whole.relative > _LEAST_ERROR) & (whole.relative < np.inf)
 
         def is_enough(spare: int) -> bool:
             fewer = self.typical(Sizes(sizes.answer, spare))
