@@ -97,7 +97,7 @@ def listed(given: Any, depth: int, *place: int) -> Iterator[tuple[tuple[int, ...
 def checked(form: ufl.Form, name: str) -> ufl.Form:
     """A form that DOLFINx can assemble, once its parameters are split off."""
     _check_tags(form, name)
-    form = with_unit(form, name)
+    form = with_unit(form, form.integrals()[0].ufl_domain(), name)
     _check_linear(form, name)
     return form
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,11 +16,8 @@ MAX_POINTS = 10_000_000
 
 def parse_assignments(assignments: Sequence[str], parameters: Parameters) -> dict[str, Array]:
     """Points from ``name=value`` and ``name=low:high:count``. Several ranges make a grid."""
-    axes: dict[str, Array] = {}
-    for name, text in _pairs("--at", assignments, f"{parameters.names[0]}=1"):
-        if name in axes:
-            raise Error(f"--at gives {name!r} twice. For a sweep, write {name}=low:high:count.")
-        axes[name] = _axis(name, text, parameters[name].scale == "log")
+    texts = _pairs("--at", assignments, f"{parameters.names[0]}=1, or =1:2:10 for a sweep")
+    axes = {n: _axis(n, text, parameters[n].scale == "log") for n, text in texts.items()}
     if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise Error(f"--at makes {count:,} points, and the limit is {MAX_POINTS:,}. Use fewer.")
     grid = np.meshgrid(*axes.values(), indexing="ij")
@@ -29,23 +26,23 @@ def parse_assignments(assignments: Sequence[str], parameters: Parameters) -> dic
 
 def parse_tolerances(assignments: Sequence[str]) -> dict[str, float]:
     """Outputs' tolerances, by name."""
-    tolerances: dict[str, float] = {}
-    for name, text in _pairs("--output-tol", assignments, "mean=0.01"):
-        if name in tolerances:
-            raise Error(f"--output-tol gives {name!r} twice. Remove one.")
-        tolerances[name] = number_in(text)
-        if not 0 < tolerances[name] < math.inf:
+    texts = _pairs("--output-tol", assignments, "mean=0.01")
+    for name, text in texts.items():
+        if not 0 < number_in(text) < math.inf:
             raise Error(f"Cannot read --output-tol {name}={text}. Give a positive number.")
-    return tolerances
+    return {name: number_in(text) for name, text in texts.items()}
 
 
-def _pairs(flag: str, assignments: Sequence[str], example: str) -> Iterator[tuple[str, str]]:
-    for assignment in assignments:
-        for part in re.split(r",(?=[^,]*=)", assignment):
-            name, equals, text = (word.strip() for word in part.partition("="))
-            if not equals:
-                raise Error(f"{flag} takes name=value, such as {example}: {part!r}.")
-            yield name, text
+def _pairs(flag: str, assignments: Sequence[str], example: str) -> dict[str, str]:
+    texts = {}
+    for part in (part for given in assignments for part in re.split(r",(?=[^,]*=)", given)):
+        name, equals, text = (word.strip() for word in part.partition("="))
+        if not equals:
+            raise Error(f"{flag} takes name=value, such as {example}: {part!r}.")
+        if name in texts:
+            raise Error(f"{flag} gives {name!r} twice. Give it once, as in {example}.")
+        texts[name] = text
+    return texts
 
 
 def _axis(name: str, text: str, is_log: bool) -> Array:

@@ -10,16 +10,14 @@ import scipy.sparse
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.collective import collective
-from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
-from fxprecond.base.threads import blas_threads
 from fxprecond.eigen.problem.eigen_problem import MASS, EigenProblem
 from fxprecond.eigen.problem.shifted import Shifted
 from fxprecond.forms import arguments
 from fxprecond.forms.build import form_problem
 from fxprecond.forms.elimination import FormSystem
-from fxprecond.forms.interpolation.accuracy import TIGHTEST, reported
+from fxprecond.forms.interpolation.accuracy import refined
 from fxprecond.problem.affine_problem import AffineProblem
 
 #: Interpolation is checked at this many of its hardest points, and as many random ones.
@@ -41,28 +39,17 @@ def form_carrier(
 
 def _interpolated(system: FormSystem, tol: float, count: int, above: float | None) -> AffineProblem:
     """Interpolate more finely until the eigenvalues, not just the coefficients, meet ``tol``."""
-    dofs, target = system.dofs, tol
+    dofs = system.dofs
     identity = scipy.sparse.eye_array(dofs.owned, dofs.size, k=dofs.start, format="csr")
     # A mode is zero wherever a condition gives a value, and so is the load's expansion.
     system = replace(system, product=identity.astype(blocks.SCALAR), boundary=system.load)
-    while True:
-        with blas_threads():
-            for part in system.parts:
-                part.interpolate(target)
-        carrier = system.problem()
+
+    def change_at(carrier: AffineProblem, values: Array) -> float:
         problem = EigenProblem.of(carrier, count, above)
-        interpolants = [each for part in system.parts for each in part.interpolants]
-        if not interpolants:
-            return carrier
-        interpolants.sort(key=lambda each: -each.error)
-        hardest = [each.worst for each in interpolants[:_CHECKS]]
-        values = np.vstack([*hardest, system.parameters.draw(_CHECKS, 0, Stream.START)])
-        with blas_threads(), problem.pencil.shifted() as shifted:
-            change = max(_change(system, problem, shifted, value) for value in values)
-        reached = interpolants[0].error
-        if change <= tol or reached > target or (target := reached * tol / change / 4) < TIGHTEST:
-            return reported(carrier, system, change, len(values), tol)
-        carrier.destroy()
+        with problem.pencil.shifted() as shifted:
+            return max(_change(system, problem, shifted, value) for value in values)
+
+    return refined(system, tol, _CHECKS, change_at)
 
 
 def _change(system: FormSystem, problem: EigenProblem, shifted: Shifted, value: Array) -> float:

@@ -1,6 +1,7 @@
 """Control of the error that interpolation brings into the solution."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -27,8 +28,13 @@ _AFFORDABLE = 200_000
 _LEAST_VARYING = 1e-4
 
 
-def affine_problem(system: FormSystem, tol: float, options: Options | None) -> AffineProblem:
-    """Interpolate more finely until the solution, and not just the coefficients, meets ``tol``."""
+def refined(
+    system: FormSystem, tol: float, checks: int, change_at: Callable[[AffineProblem, Array], float]
+) -> AffineProblem:
+    """Interpolate more finely until the answer, and not just the coefficients, meets ``tol``.
+
+    ``change_at`` is given this many of the hardest points, and then as many random ones.
+    """
     target = tol
     while True:
         with blas_threads():
@@ -39,29 +45,32 @@ def affine_problem(system: FormSystem, tol: float, options: Options | None) -> A
         if not interpolants:
             return problem
         interpolants.sort(key=lambda each: -each.error)
-        hardest = [each.worst for each in interpolants[:_CHECKS]]
-        values = np.vstack([*hardest, system.parameters.draw(_CHECKS, 0, Stream.START)])
-        reached = interpolants[0].error
-        with blas_threads(), FactorPool(problem.operator, petsc_options=options, lean=True) as pool:
-            table = np.array([_changes(system, problem, value, pool) for value in values])
-            change = float(table[:, 0].max())
-            is_over = change <= tol or reached > target
-            if is_over or (target := reached * tol / change / 4) < TIGHTEST:
-                problem = _with_output_bounds(system, problem, table[-_CHECKS:], pool)
-                break
+        hardest = [each.worst for each in interpolants[:checks]]
+        values = np.vstack([*hardest, system.parameters.draw(checks, 0, Stream.START)])
+        with blas_threads():
+            change, reached = change_at(problem, values), interpolants[0].error
+        if change <= tol or reached > target or (target := reached * tol / change / 4) < TIGHTEST:
+            return _reported(problem, system, change, len(values), tol)
         problem.destroy()
-    return reported(problem, system, change, len(values), tol)
 
 
-def _with_output_bounds(
-    system: FormSystem, problem: AffineProblem, known: Array, pool: FactorPool
-) -> AffineProblem:
-    """Bound each output's change, given ``_changes`` at a few random points."""
-    if not problem.outputs:
+def affine_problem(system: FormSystem, tol: float, options: Options | None) -> AffineProblem:
+    """A steady problem, with a bound on the change that interpolation makes in each output."""
+    rows: list[Array] = []
+
+    def change_at(problem: AffineProblem, values: Array) -> float:
+        with blas_threads(), FactorPool(problem.operator, petsc_options=options, lean=True) as pool:
+            rows.extend(found := [_changes(system, problem, value, pool) for value in values])
+        return float(np.max(found, axis=0)[0])
+
+    problem = refined(system, tol, _CHECKS, change_at)
+    if not rows or not problem.outputs:
         return problem
-    count = min(_ENOUGH - len(known), _AFFORDABLE // problem.size)
-    values = problem.parameters.draw(_ENOUGH, 0, Stream.START)[len(known) :][:count]
-    table = np.vstack([known, *(_changes(system, problem, value, pool) for value in values)])
+    del rows[:-_CHECKS]  # all but the last random points
+    values = problem.parameters.draw(_ENOUGH, 0, Stream.START)[_CHECKS:]
+    if count := _AFFORDABLE // problem.size:
+        change_at(problem, values[:count])
+    table = np.array(rows)
     margin = (_ENOUGH / len(table)) ** 0.8  # 5 for the fewest points, as measured
     outputs = {
         name: dataclasses.replace(y, interpolation_error=margin * float(changes.max()))
@@ -110,7 +119,7 @@ def _changes(system: FormSystem, problem: AffineProblem, value: Array, pool: Fac
     ]
 
 
-def reported(
+def _reported(
     problem: AffineProblem, system: FormSystem, change: float, count: int, tol: float
 ) -> AffineProblem:
     notes = [

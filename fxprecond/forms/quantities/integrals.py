@@ -88,7 +88,7 @@ def _conjugated(pair: tuple[Unknown, ...], name: str, is_complex: bool) -> int:
 
 def _with_fixed_rule(integral: ufl.Integral, name: str) -> ufl.Integral:
     """The parts of a misfit cancel only if one rule integrates them all."""
-    [[fixed, *_]] = integral_groups(with_unit(ufl.Form([integral]), name))
+    [[fixed, *_]] = integral_groups(with_unit(ufl.Form([integral]), integral.ufl_domain(), name))
     return integral.reconstruct(metadata=fixed.metadata())
 
 

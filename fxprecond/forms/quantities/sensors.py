@@ -20,7 +20,7 @@ from fxprecond.forms.quantities.degrees import Degrees
 from fxprecond.forms.quantities.functional import Role
 from fxprecond.forms.quantities.locating import Sites, locate
 from fxprecond.forms.splitting.compiler import Compiler, Family
-from fxprecond.forms.splitting.imaginary import expression_with_unit
+from fxprecond.forms.splitting.imaginary import with_unit
 from fxprecond.forms.splitting.splitter import Key
 from fxprecond.forms.symbolic import Expr
 
@@ -87,7 +87,7 @@ class Probe:
             raise Error(f"{name} holds fields of several meshes. Give each its own fx.At.")
         [self._mesh] = meshes.values()
         for block, part in self.parts.items():
-            self.parts[block] = expression_with_unit(part, ufl.domain.as_domain(self._mesh), name)
+            self.parts[block] = with_unit(part, ufl.domain.as_domain(self._mesh), name)
             arguments.check_data(self.parts[block], name)
         self.points, shape = checked_points(at.x, self._mesh.geometry.dim, name)
         self._shape = expr.ufl_shape

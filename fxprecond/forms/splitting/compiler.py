@@ -8,13 +8,14 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse
 import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import fem, la
 from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
@@ -27,9 +28,6 @@ from fxprecond.forms.motion.still import Still
 from fxprecond.forms.splitting.splitter import MAX_TERMS, Key, Splitter, Terms, too_many_terms
 from fxprecond.forms.symbolic import Expr, expanded, summed
 from fxprecond.forms.unknowns.dofs import Dofs
-
-#: With this many cells, it pays to assemble a term on its own subdomains alone.
-_MANY_CELLS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +59,10 @@ class _Selector:
             for key, field in terms.items()
         ]
         return summed(summands)
+
+    def evaluate(self, entries: Callable[[], Array], weights: Array) -> Array:
+        self.weights.value = weights
+        return entries()
 
 
 class Compiler:
@@ -115,11 +117,7 @@ class Compiler:
             return []
         vector = ufl.as_vector([selector.weighted(terms) for terms in split])
         compiled = [self.expression(vector, region.points, **tables) for region in regions]
-
-        def evaluate(weights: Array) -> Array:
-            selector.weights.value = weights
-            return entries(*compiled)
-
+        evaluate = partial(selector.evaluate, lambda: entries(*compiled))
         return [Family(dict.fromkeys(selector.keys, regions), evaluate, embed)]
 
     def multiples(self, vectors: Iterable[tuple[Expr, Array]]) -> list[Family]:
@@ -138,9 +136,8 @@ class Compiler:
         total = scipy.sparse.csr_array((self.dofs.owned, self.dofs.size), dtype=blocks.SCALAR)
         for place, form in found.items():
             with ExitStack() as cleanup:
-                compiled = self._compiled(form)
-                assemble, embed = self._assembler(place, compiled, cleanup)
-                total = total + embed(assemble(compiled))
+                assemble, embed = self._assembler(place, form, cleanup)
+                total = total + embed(assemble())
         return total
 
     def _family(
@@ -154,10 +151,7 @@ class Compiler:
         if not selector.keys:
             return None
         weighted = [each.reconstruct(selector.weighted(terms)) for each, terms in split if terms]
-        compiled = self._compiled(ufl.Form(weighted))
-        assemble, embed = self._assembler(place, compiled, self._cleanup)
-        topology = integrals[0].ufl_domain().ufl_cargo().topology
-        is_large = topology.index_map(topology.dim).size_global >= _MANY_CELLS
+        assemble, embed = self._assembler(place, ufl.Form(weighted), self._cleanup)
         regions: dict[Key, list[Region]] = {key: [] for key in selector.keys}
         for integral, terms in split:
             if mixed := [key for key in terms if key.factors]:
@@ -165,39 +159,25 @@ class Compiler:
                 for key in mixed:
                     regions[key].append(region)
 
-        def evaluate(weights: Array) -> Array:
-            selector.weights.value = weights
-            used = {key for key, weight in zip(selector.keys, weights, strict=True) if weight}
-            needed = [each for each, terms in split if used.intersection(terms)]
-            if is_large and (fewer := _on_subdomains(weighted, needed)):
-                return assemble(self._compiled(fewer))
-            return assemble(compiled)
-
-        return Family(regions, evaluate, embed)
-
-    def _compiled(self, form: ufl.Form) -> fem.Form:
-        with collective(self.dofs.comm):
-            return fem.form(form, **self.options)
+        return Family(regions, partial(selector.evaluate, assemble), embed)
 
     def _assembler(
-        self, place: Sequence[int], form: fem.Form, cleanup: ExitStack
-    ) -> tuple[Callable[[fem.Form], Array], Callable[[Array], Any]]:
-        """Functions that give the entries of this form or of a part of it, and that embed them."""
+        self, place: Sequence[int], given: ufl.Form, cleanup: ExitStack
+    ) -> tuple[Callable[[], Array], Callable[[Array], Any]]:
+        """Functions that give the entries of this form, and that embed them."""
+        comm = self.dofs.comm
+        with collective(comm):
+            form = fem.form(given, **self.options)
         if not place:
-            return lambda part: blocks.total(self.dofs.comm, _scalar(part)), np.asarray
+            return lambda: blocks.total(comm, _scalar(form)), np.asarray
         if len(place) == 1:
-            return _vector, lambda owned: self.dofs.vector(place[0], owned)
+            return lambda: _vector(form), lambda owned: self.dofs.vector(place[0], owned)
         matrix: PETSc.Mat = dolfinx.fem.petsc.create_matrix(form)
         cleanup.callback(matrix.destroy)
-        is_filled = False
 
-        def assemble(part: fem.Form) -> Array:
-            nonlocal is_filled
-            if not is_filled and part is not form:
-                return assemble(form)  # PETSc drops the places that a first assembly leaves out
-            is_filled = True
+        def assemble() -> Array:
             matrix.zeroEntries()
-            dolfinx.fem.petsc.assemble_matrix(matrix, part)  # type: ignore[arg-type]
+            dolfinx.fem.petsc.assemble_matrix(matrix, form)  # type: ignore[arg-type]
             matrix.assemble()
             return matrix.getValuesCSR()[2]
 
@@ -207,29 +187,6 @@ class Compiler:
             return self.dofs.matrix(place[0], place[1], rows)
 
         return assemble, embed
-
-
-def _on_subdomains(
-    integrals: Sequence[ufl.Integral], needed: Sequence[ufl.Integral]
-) -> ufl.Form | None:
-    """The same form, and so the same code, with no cells in the subdomains that are not needed."""
-
-    def tags_of(some: Sequence[ufl.Integral]) -> set[int]:
-        cells = (each.subdomain_id() for each in some if each.integral_type() == "cell")
-        return {tag for tags in cells if tags != "everywhere" for tag in tags}
-
-    data = next((i.subdomain_data() for i in integrals if i.integral_type() == "cell"), None)
-    tags, wanted = tags_of(integrals), tags_of(needed)
-    if not isinstance(data, mesh.MeshTags) or tags == wanted:
-        return None
-    found = fem.forms.get_integration_domains(fem.IntegralType.cell, data, sorted(tags))
-    fewer = [(tag, cells if tag in wanted else cells[:0]) for tag, cells in found]
-    return ufl.Form(
-        [
-            i.reconstruct(subdomain_data=fewer) if i.integral_type() == "cell" else i
-            for i in integrals
-        ]
-    )
 
 
 def _scalar(form: fem.Form) -> Array:

@@ -1,6 +1,5 @@
 """Complex numbers in forms on the real build, where the imaginary unit acts as a parameter."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -10,6 +9,7 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.map_integrands import map_integrands
 
 from fxprecond.algebra import blocks
 from fxprecond.forms.splitting.parameter_constants import Symbol
@@ -28,25 +28,11 @@ def lowered(expr: Expr) -> Expr:
     return apply_derivatives(apply_algebra_lowering(expr))
 
 
-def with_unit(form: ufl.Form, name: str) -> ufl.Form:
-    """The form with each complex number or Constant as ``re + unit · im``, on the real build."""
-    if not _needs_unit(form):
-        return form
-    rewrite = _rewriter(form.integrals()[0].ufl_domain(), name)
-    return ufl.Form([each.reconstruct(rewrite(each.integrand())) for each in form.integrals()])
-
-
-def expression_with_unit(expr: Expr, domain: ufl.Mesh, name: str) -> Expr:
-    """The same for an expression."""
-    return _rewriter(domain, name)(expr) if _needs_unit(expr) else expr
-
-
-def _needs_unit(given: ufl.Form | Expr) -> bool:
+def with_unit(given: ufl.Form | Expr, domain: ufl.Mesh, name: str) -> Any:
+    """With each complex number or Constant as ``re + unit · im``, on the real build."""
     numbers = extract_type(given, (classes.ComplexValue, fem.Constant))
-    return not blocks.IS_COMPLEX and any(map(_is_complex, numbers))
-
-
-def _rewriter(domain: ufl.Mesh, name: str) -> Callable[[Expr], Expr]:
+    if blocks.IS_COMPLEX or not any(map(_is_complex, numbers)):
+        return given
     unit = Symbol(domain, UNIT)
 
     @cache
@@ -62,7 +48,7 @@ def _rewriter(domain: ufl.Mesh, name: str) -> Callable[[Expr], Expr]:
             require_complex(f"The operand of a real part or a comparison in {name}")
         return result
 
-    return lambda expr: rewrite(lowered(expr), 1)
+    return map_integrands(lambda expr: rewrite(lowered(expr), 1), given)
 
 
 def _is_complex(node: Expr) -> bool:

@@ -104,7 +104,7 @@ class Dofs:
         cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
         is_pointwise = part.element.interpolation_ident and not part.ufl_element().is_real
         # A dof's label is a sum over its cells, so neither their order nor their owner matters.
-        centres = self._on_grid(_centres(domain, cells))
+        centres = self._on_grid(domain.geometry.x[domain.geometry.dofmaps[0][cells]].mean(axis=1))
         words = hashes(centres, 1 if is_pointwise else cell_dofs.shape[1]).view(np.int64)
         labels = la.vector(whole.dofmap.index_map, whole.dofmap.index_map_bs, np.int64)
         np.add.at(labels.array, cell_dofs[cells], words >> 32)
@@ -152,10 +152,6 @@ def _parts(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield space
     for index in range(space.num_sub_spaces):
         yield from _parts(space.sub(index))
-
-
-def _centres(domain: mesh.Mesh, cells: Array) -> Array:
-    return domain.geometry.x[domain.geometry.dofmaps[0][cells]].mean(axis=1)
 
 
 def _push_forward(domain: mesh.Mesh, reference: Array, cells: Array, nodes: Array) -> Array:
