@@ -15,7 +15,7 @@ from functools import cache, partial
 from typing import IO, Any
 
 from fxprecond.files.stored import FileContents, Source
-from fxprecond.files.variables import root_of
+from fxprecond.files.subscripts import root_of
 
 _LOCK = threading.RLock()
 

@@ -19,8 +19,8 @@ from fxprecond.files import (
     plain_text,
 )
 from fxprecond.files.stored import FileContents, Listing, Source
+from fxprecond.files.subscripts import root_of, select
 from fxprecond.files.text import open_bytes
-from fxprecond.files.variables import root_of, select
 
 _FORMATS = (matrix_market, numpy_files, petsc_binary, matlab, harwell_boeing, plain_text)
 _HEAD = 2048

@@ -7,6 +7,7 @@ from fxprecond.paper.given_space import project
 from fxprecond.paper.gram_systems import decompose_normal_equations, normal_equations
 from fxprecond.paper.greedy_basis import weak_greedy
 from fxprecond.paper.intervals import smallest_interval
+from fxprecond.paper.paper_snapshots import Snapshots
 from fxprecond.paper.projection import Projection
 from fxprecond.paper.reduced_space import Basis
 from fxprecond.paper.sketch_theory import (
@@ -15,7 +16,6 @@ from fxprecond.paper.sketch_theory import (
     theoretical_columns,
     welch_bound,
 )
-from fxprecond.paper.snapshots import Snapshots
 from fxprecond.paper.spectrum import condition_bound, residual_bounds, singular_values
 
 __all__ = [

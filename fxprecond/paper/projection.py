@@ -19,8 +19,8 @@ from fxprecond.model.report import Report
 from fxprecond.model.stacks import relative
 from fxprecond.model.weights import FittedWeights
 from fxprecond.paper.given_model import make_model
+from fxprecond.paper.paper_snapshots import Snapshots
 from fxprecond.paper.proximality import Proximality
-from fxprecond.paper.snapshots import Snapshots
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.full_problem import values_of
 from fxprecond.steady.model.equations import ReducedSystem

@@ -1,7 +1,7 @@
 """The script's own loop, with a factorization that is held over many steps."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,7 @@ from fxprecond.nonlinear.problem.full_newton import FullNewton, Instance
 from fxprecond.stepping.model.broyden import LEAST, ROUND_OFF, broyden
 from fxprecond.stepping.model.scheme import Schedule
 from fxprecond.stepping.model.stepper import STILL
-
-if TYPE_CHECKING:
-    from fxprecond.stepping.problem.loop_problem import LoopProblem
+from fxprecond.stepping.problem.stepped import Stepped
 
 #: Assembling and factorizing a Jacobian costs about this many corrections, at least and at most.
 _REFRESH = (8, 40)
@@ -37,7 +35,7 @@ class FullStep(NamedTuple):
 type _Solve = Callable[[int, Array, Array, float, float], Array]
 
 
-def _steps(problem: "LoopProblem", schedule: Schedule, solve: _Solve) -> Iterator[FullStep]:
+def _steps(problem: Stepped, schedule: Schedule, solve: _Solve) -> Iterator[FullStep]:
     metric, states = problem.metric, problem.start_at(schedule.variables(0)[0])
     offset, others = blocks.inner(problem.comm, metric.levels, states[:, 0]), states[:, 1:]
     peak = spread = 0.0
@@ -56,7 +54,7 @@ def _steps(problem: "LoopProblem", schedule: Schedule, solve: _Solve) -> Iterato
 
 
 def given_steps(
-    problem: "LoopProblem", schedule: Schedule, solutions: Iterator[Any]
+    problem: Stepped, schedule: Schedule, solutions: Iterator[Any]
 ) -> Iterator[FullStep]:
     """One run, whose steps the user's own loop solves. Collective."""
 
@@ -73,7 +71,7 @@ def given_steps(
 
 
 def full_steps(
-    problem: "LoopProblem", newton: FullNewton, schedule: Schedule, accuracy: float
+    problem: Stepped, newton: FullNewton, schedule: Schedule, accuracy: float
 ) -> Iterator[FullStep]:
     """One run, to ``broyden``'s accuracy. A failed step raises ``SingularError``. Collective."""
     start = problem.free_part(problem.start_at(schedule.variables(0)[0]))[:, 0]
@@ -81,9 +79,7 @@ def full_steps(
 
 
 class _StepSolver:
-    def __init__(
-        self, problem: "LoopProblem", newton: FullNewton, start: Array, accuracy: float
-    ) -> None:
+    def __init__(self, problem: Stepped, newton: FullNewton, start: Array, accuracy: float) -> None:
         self._problem, self._newton, self._accuracy = problem, newton, accuracy
         #: The corrections that may yet be spent, beyond the least, before a new factor is made.
         self._last, self._before, self._credit = start, start, 0.0

@@ -1,6 +1,6 @@
 """What ``problem.simulate`` returns for a time loop."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +9,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.threads import blas_threads
 from fxprecond.stepping.model.scheme import Schedule
 from fxprecond.stepping.problem.full_loop import full_steps
-
-if TYPE_CHECKING:
-    from fxprecond.stepping.problem.loop_problem import LoopProblem
+from fxprecond.stepping.problem.stepped import Stepped
 
 #: The steps whose outputs are evaluated at once.
 _AT_ONCE = 32
@@ -20,7 +18,7 @@ _AT_ONCE = 32
 class OutputTable:
     """The outputs of a full loop's steps, which are evaluated a few at a time. Collective."""
 
-    def __init__(self, problem: "LoopProblem") -> None:
+    def __init__(self, problem: Stepped) -> None:
         self._problem, self._waiting = problem, list[tuple[Array, Array]]()
         self._rows = [np.empty((0, len(problem.outputs)))]
 
@@ -50,7 +48,7 @@ class LoopRun:
     """
 
     def __init__(
-        self, problem: "LoopProblem", schedule: Schedule, accuracy: float, solver: dict[str, Any]
+        self, problem: Stepped, schedule: Schedule, accuracy: float, solver: dict[str, Any]
     ) -> None:
         self._problem, self._schedule, self._options = problem, schedule, (accuracy, solver)
         self.times, self._free = schedule.times, dict[int, Array]()
