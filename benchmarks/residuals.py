@@ -161,3 +161,13 @@ def diffusion(cells=100):
     F = ((1 + c * u**2) * dot(grad(u), grad(v)) - x[0] * ufl.sin(x[1]) * v) * ufl.dx
     side = fem.dirichletbc(1.0, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 1)), V)
     return Script(F, u, [side], {c: fx.Parameter("c", 0.01, 1000, "log")}, {}, 1e-4)
+
+
+def bar(cells=10):
+    """NAFEMS T2: a bar that is held hot at one end, and radiates from the other."""
+    V, T, v, _ = _start(mesh.create_interval(WORLD, cells, [0, 0.1]), ("Lagrange", 1))
+    emissivity, hot = _constants(V.mesh, 2)
+    F = 55.6 * T.dx(0) * v.dx(0) * ufl.dx + emissivity * 5.67e-8 * (T**4 - 300.0**4) * v * ufl.ds
+    held = fem.dirichletbc(hot, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0)), V)
+    ranges = {emissivity: fx.Parameter("emissivity", 0.2, 1), hot: fx.Parameter("hot", 600, 1400)}
+    return Script(F, T, [held], ranges, {"end": fx.At(0.1)}, 1e-4)

@@ -35,7 +35,9 @@ FX_API int fx_newton_solve(const fx_newton *n, const double *variables, double *
         const int contracts = rest <= n->contraction * n->contraction * length;
         const int is_done =
             (contracts && 4 * rest * rest <= goal * length) || length + rest <= goal;
-        for (int halving = 0; !is_done && !(rest < length); halving++) {
+        const int is_bold = iteration < n->bold_steps && rest < INFINITY &&
+                            length <= n->short_step * n->short_step * fx_squares(f->state, z);
+        for (int halving = 0; !is_done && !is_bold && !(rest < length); halving++) {
             if (halving == n->halvings) return 0;
             rest = fx_newton_try(n, &factors, variables, z, share /= 2);
         }

@@ -7,8 +7,8 @@
 
 typedef struct {
     fx_form form;
-    int iterations, halvings;
-    double contraction;
+    int iterations, halvings, bold_steps;
+    double contraction, short_step;
     /* Room. */
     fx_factors factors;
     double *residual, *step, *correction, *ahead;

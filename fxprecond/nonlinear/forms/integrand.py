@@ -179,7 +179,7 @@ class Pointwise:
             if slope != steps.zero
         }
         self._tangents = np.array(list(tangents), np.int64).reshape(-1, 2)
-        data = steps.data_of(wanted := [*results, *tangents.values()])
+        data = steps.data_of(wanted := [*results, *steps.merged(list(tangents.values()))])
         self._program = steps.program(wanted, self._fields, data)
         self._data = integrand.data_program(data)
 

@@ -19,6 +19,8 @@ from fxprecond.forms.unknowns.dofs import Dofs, hashes
 from fxprecond.nonlinear.forms.reading import Component
 
 _POINTS_AT_ONCE = 2048
+#: The bytes of an integral's batches that are kept for the next pass.
+_HELD = 2**25
 #: FFCx would round basis values within 1e-6 of 0 or 1.
 _EXACT_TABLES = {"table_rtol": 1e-14, "table_atol": 1e-14}
 
@@ -75,6 +77,10 @@ class Batch:
     #: functions' values ``(cells, points in each, components, dofs)``.
     tables: dict[tuple[int, int], tuple[list[Component], Array, Array]]
 
+    @property
+    def bytes(self) -> int:
+        return self.data.nbytes + sum(table.nbytes for _, _, table in self.tables.values())
+
     def values(self, wanted: Sequence[Component], block: Sequence[Array]) -> Array:
         """``(points, wanted, columns)``, for a block from ``with_ghosts``."""
         found = np.empty((len(self.weights), len(wanted), block[0].shape[1]))
@@ -115,6 +121,7 @@ class Sampler:
 
         given = [datum.taken(datum.of) for datum in data]
         self._data = compiled([*given, measure.density, *ufl.SpatialCoordinate(domain)])
+        self._held: dict[int, Batch] = {}
         self._tables = {}
         for index in sorted({each.of for each in components}):
             own = sorted({each._replace(side=0) for each in components if each.of == index})
@@ -126,7 +133,11 @@ class Sampler:
         region = self._measure.region
         step = max(_POINTS_AT_ONCE // len(region.points), 1)
         for start in range(0, len(region.entities), step):
-            yield self._batch(slice(start, start + step))
+            if (batch := self._held.get(start)) is None:
+                batch = self._batch(slice(start, start + step))
+                if (len(self._held) + 1) * batch.bytes <= _HELD:
+                    self._held[start] = batch
+            yield batch
 
     def _batch(self, some: slice) -> Batch:
         measure, count = self._measure, len(self._is_minus)

@@ -2,6 +2,7 @@
 
 import enum
 import math
+import random
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from fxprecond.nonlinear.model.program import ARITIES, NAMES, Program
 
 #: Up to this whole exponent, products are quicker than NumPy's power.
 _SMALL_POWER = 8
+#: Modulo 2¹²⁷ − 1, powers of two would repeat.
+_PRIME = 2**127 - 25
 
 
 class Depends(enum.IntFlag):
@@ -195,6 +198,29 @@ class Steps:
             **dict.fromkeys(("sign", "Lt", "LtE", "Eq", "NotEq"), lambda: s.zero),
         }
         return rules[name]()
+
+    def merged(self, results: Sequence[int]) -> list[int]:
+        """These steps, with the first in place of any that arithmetic alone shows to equal it.
+
+        Half of an energy's tangents go in this way. It is Schwartz and Zippel's test: the steps
+        are run in a finite field, where leaves and functions take random values.
+        """
+        found: dict[int, int] = {}
+        for step in self.under(results):
+            name, operands = self.items[step][0], [found[x] for x in self.operands(step)]
+            match name, *operands:
+                case ("number",) if math.isfinite(self.key(step)):
+                    top, bottom = self.key(step).as_integer_ratio()
+                    value = top * pow(bottom, -1, _PRIME)
+                case "Add" | "Sub" | "USub" | "Mult", *_:
+                    value = OPERATIONS[name](*operands)
+                case "Div", a, b if b:
+                    value = a * pow(b, -1, _PRIME)
+                case _:
+                    value = random.Random(f"{name} {operands or step}").getrandbits(128)
+            found[step] = value % _PRIME
+        first: dict[int, int] = {}
+        return [first.setdefault(found[step], step) for step in results]
 
     def data_of(self, results: Sequence[int]) -> list[int]:
         """The largest parts of these steps that hold data alone."""

@@ -16,6 +16,9 @@ from fxprecond.nonlinear.model.reduced_form import ReducedEquations
 ITERATIONS, HALVINGS = 30, 10
 #: A correction that is under this share of its step shows convergence, and is taken too.
 CONTRACTION = 0.5
+#: The first few steps are whole if they are under this share of the state. Just beside a slender
+#: body's solution the Jacobian can be indefinite, and halved steps stall there, as in `rubber`.
+BOLD_STEPS, SHORT = 2, 0.05
 
 
 class Iterate(NamedTuple):
@@ -37,7 +40,7 @@ def newton(
             may be left with.
     """
     found, left = None, np.arange(len(z))
-    for _ in range(ITERATIONS):
+    for iteration in range(ITERATIONS):
         residual, jacobian = equations.linearized(z)
         square = jacobian[:, :unknowns, :unknowns]
         step = _solve(square, residual)
@@ -58,7 +61,8 @@ def newton(
         for whole, part in zip(found, (ahead, residual, jacobian, ~done), strict=True):
             whole[left[done]] = part[done]
         going = ~done & (length < np.inf)
-        long = np.flatnonzero(going & ~(rest < length))
+        is_bold = (iteration < BOLD_STEPS) & (rest < np.inf) & (length <= SHORT**2 * squares(z))
+        long = np.flatnonzero(going & ~(rest < length) & ~is_bold)
         for halving in range(1, HALVINGS + 1):
             if not len(long):
                 break

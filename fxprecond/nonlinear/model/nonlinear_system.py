@@ -62,15 +62,17 @@ class NonlinearSystem:
     def vectors(self) -> int:
         return len(self.gram) - len(self.lift)
 
-    def solve(self, values: Array) -> Roots:
-        """At any number of points."""
+    def solve(self, values: Array, guesses: Array | None = None) -> Roots:
+        """At any number of points, from these states or else from ``self.guesses``."""
         chunk = self.residual.chunk
         with np.errstate(all="ignore"):
             if 0 < len(values) <= chunk:
-                return self._solve(values)
-            starts = range(0, len(values), chunk)
-            parts = [self._solve(values[at : at + chunk]) for at in starts]
-            parts = parts or [self._solve(self.parameters.draw(1, 0))]
+                return self._solve(values, guesses)
+            parts = [
+                self._solve(values[some], None if guesses is None else guesses[some])
+                for some in (slice(at, at + chunk) for at in range(0, len(values), chunk))
+            ]
+            parts = parts or [self._solve(self.parameters.draw(1, 0), None)]
         columns = ([getattr(part, each.name) for part in parts] for each in fields(Roots))
         return Roots(*(np.concatenate(column)[: len(values)] for column in columns))
 
@@ -86,8 +88,10 @@ class NonlinearSystem:
         is_log, low, width = self._cube
         return (np.where(is_log, np.log(abs(values)), values) - low) / width
 
-    def _gamma(self, values: Array) -> Array:
-        return self.lift.unchecked(values) if self.lift.texts else values[:, :0]
+    def guesses(self, values: Array) -> Array:
+        """The states at which Newton's method starts."""
+        gamma = self.lift.unchecked(values) if self.lift.texts else values[:, :0]
+        return np.concatenate([self.start(self._unit(values), gamma), gamma], axis=1)
 
     def _squared_norms(self, z: Array) -> Array:
         return abs(np.vecdot(z @ self.gram, z))
@@ -96,14 +100,15 @@ class NonlinearSystem:
         known = squares(z[:, self.size : self.vectors])
         return NEWTON_SHARE**2 * known + ROUND_OFF**2 * self._squared_norms(z) + self.noise**2
 
-    def _solve(self, values: Array) -> Roots:
-        size, vectors, gamma = self.size, self.vectors, self._gamma(values)
-        z = np.concatenate([self.start(self._unit(values), gamma), gamma], axis=1)
+    def _solve(self, values: Array, guesses: Array | None) -> Roots:
+        size, vectors = self.size, self.vectors
+        z = self.guesses(values) if guesses is None else guesses
         z, residual, jacobian, _ = newton(self.residual.given(values), z, vectors, self._allowed)
         remainder = residual[:, vectors:] / gains(jacobian, size, vectors)[:, None]
         spare, rest, norm = z[:, size:vectors], squares(remainder), self._squared_norms(z)
         error = squares(spare) + rest + ROUND_OFF**2 * norm
         error[error <= self.noise**2] = 0
+        z[norm <= self.noise**2, :vectors] = 0  # as with no load
         outputs = corrections = unknown = z[:, :0]
         if self.output_names:
             outputs, slopes = self.outputs.given(values).linearized(z)

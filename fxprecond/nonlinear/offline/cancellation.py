@@ -18,6 +18,8 @@ from fxprecond.nonlinear.offline.candidates import Samples
 
 #: Terms join the rest if they make it this many times smaller.
 _WORTHWHILE = 3.0
+#: Or if they cancel it at the state zero, as in ``exp(u) − 1``: no load must give no solution.
+_WHOLLY = 1e5
 #: Of them, as few as come within this factor of the least.
 _NEARLY = 1.3
 
@@ -32,6 +34,8 @@ def with_cancelling_terms(
     for flux in range(len(own.fluxes)):
         families[_family(own, flux, dofs)].append(flux)
     moved: list[ExactTerm] = []
+    both = samples.taken(np.append(np.arange(len(samples.states)), 0))
+    both.states[-1] = 0
     for fluxes in families.values():
         terms = [term for term in own.terms if term.flux in fluxes]
         # A difference in time cancels the rest by the equation itself, but is large beside it.
@@ -39,8 +43,9 @@ def with_cancelling_terms(
         thetas = sorted({term.theta for term in terms} - in_time)
         if thetas and any(own.rest[flux] != own.steps.zero for flux in fluxes):
             groups = [[term for term in terms if term.theta == theta] for theta in thetas]
-            gram = blocks.total(dofs.comm, _gram(own, fluxes, groups, trial, samples))
-            moved += [term for index in _cancelling(gram) for term in groups[index - 1]]
+            gram = blocks.total(dofs.comm, _gram(own, fluxes, groups, trial, both))
+            some = {*_cancelling(gram[:-1], _WORTHWHILE), *_cancelling(gram[-1:], _WHOLLY)}
+            moved += [term for index in sorted(some) for term in groups[index - 1]]
     return own.with_rest(moved) if moved else own
 
 
@@ -76,7 +81,7 @@ def _gram(
     return gram
 
 
-def _cancelling(gram: Array) -> list[int]:
+def _cancelling(gram: Array, factor: float) -> list[int]:
     """The groups to add to the first, greedily, by the geometric mean over the samples."""
     gram = gram[np.isfinite(gram).all(axis=(1, 2)) & (gram[:, 0, 0] > 0)]
     if not len(gram):
@@ -91,6 +96,6 @@ def _cancelling(gram: Array) -> list[int]:
         order.append(min(left, key=lambda index: size([*order, index])))
         left.remove(order[-1])
     sizes = np.array([size(order[: count + 1]) for count in range(len(order))])
-    if sizes.min() * _WORTHWHILE > 1:
+    if sizes.min() * factor > 1:
         return []
     return order[1 : 1 + np.argmax(sizes <= _NEARLY * sizes.min())]

@@ -23,9 +23,10 @@ from fxprecond.model.contents import Contents
 from fxprecond.model.stacks import relative, squares
 from fxprecond.nonlinear.model.nonlinear_model import NonlinearModel, spare_for
 from fxprecond.nonlinear.model.nonlinear_system import ROUND_OFF, NonlinearSystem
+from fxprecond.nonlinear.offline.known import Known, on_branch
 from fxprecond.nonlinear.offline.scales import Scales
 from fxprecond.nonlinear.offline.subspace import Bases, Subspace, needs_preconditioning
-from fxprecond.nonlinear.offline.system_fit import Known, SystemFit
+from fxprecond.nonlinear.offline.system_fit import SystemFit
 from fxprecond.nonlinear.offline.truths import DIGITS, Truths
 from fxprecond.nonlinear.problem.branch import Branch
 from fxprecond.nonlinear.problem.full_newton import FullNewton
@@ -38,6 +39,10 @@ _CENTRES, _HARDEST = 96, 40
 _REMAINDER = 0.7
 #: An output's unknown error, in units of its typical size, until a check measures it.
 _SPREAD = 2.5
+#: The training points that Newton's start may draw on.
+_MOST_POINTS = 1000
+#: An estimate may be under this share of that with all vectors, at this share of the points.
+_AGREEMENT, _DISAGREEING = 0.8, 0.04
 
 
 class NonlinearBuilder:
@@ -64,7 +69,9 @@ class NonlinearBuilder:
         self._limits = np.array([goal.output_tol.get(name, np.inf) for name in problem.outputs])
         corners = self.domain.corners(INSETS[0])[: 2 ** min(len(problem.parameters), 5)]
         self._centres = np.vstack([corners] * goal.random + [goal.training])[:_CENTRES]
-        self._hardest = self._centres[:0]
+        self._hardest = self._failed = self._centres[:0]
+        #: Whether all that is wrong is that Newton's method fails at a few points.
+        self._only_fails = False
         if earlier is None:
             self._begin(projection)
         else:
@@ -108,6 +115,7 @@ class NonlinearBuilder:
             branch.keep(value, basis @ solution)
         self._pin(branch.values[0], branch.solutions[0], projection)
         self._subspace.span, self._subspace.coordinates = basis, earlier.solutions
+        self._fit.exact = Known(earlier.solved, earlier.solutions)
         self._rebuild(self._fit.solved(earlier.system, self._centres))
 
     def _rebuild(self, last: Known) -> None:
@@ -119,19 +127,21 @@ class NonlinearBuilder:
             1 / np.maximum(scales, 1e-3 * scales.max() + 1e-300)
         )
         self._bases = subspace.bases(self._rotation)
-        exact = Known(self._solved, subspace.coordinates @ self._rotation)
-        known = _joined(
-            exact, Known(last.values, subspace.padded(last.coefficients) @ self._rotation)
+        fit.exact = exact = Known(self._solved, subspace.coordinates @ self._rotation)
+        known = exact.joined(
+            Known(last.values, subspace.padded(last.coefficients) @ self._rotation)
         )
-        system = fit.system(self._bases, known, self.sizes, self._tol or 1e-9)
-        self._known = _joined(exact, fit.solved(system, self._points))
+        # Once snapshots bring nothing new, the rules are all of the error that is left.
+        sizes = Sizes(sum(self.sizes), 0) if subspace.is_exhausted else self.sizes
+        system = fit.system(self._bases, known, sizes, self._tol or 1e-9)
+        self._known = exact.joined(fit.solved(system, self._points))
         self._whole = self._system = replace(system, start=fit.start(self._known))
         self._scales = Scales(self._bases.gram, self._bases.levels, fit.states(self._known))
         self._checked: tuple[Array, Array] | None = None
 
     @property
     def _points(self) -> Array:
-        return np.vstack([self._centres, self._hardest])
+        return np.vstack([self._centres, self._hardest, self._failed])
 
     @property
     def snapshots(self) -> Array:
@@ -145,7 +155,7 @@ class NonlinearBuilder:
 
     @property
     def batch(self) -> int:
-        return max(3, len(self._solved) // 2)
+        return 3 if self._only_fails else max(3, len(self._solved) // 2)
 
     def _columns(self, vectors: int) -> Array:
         """The entries of the whole system's state that one of fewer vectors has."""
@@ -179,16 +189,22 @@ class NonlinearBuilder:
             table = share_out(self._problem.comm, partial(self._table, system), given)
         first = len(fields(Estimates)) - 1
         found = Estimates(*table[:, :first].T, table[:, first:])  # type: ignore[call-arg]
+        if sum(sizes) == self._whole.vectors or len(values) > self.domain.sample:
+            # They stay centres of the start, or they would fail again.
+            self._failed = np.vstack([self._failed, values[np.isinf(found.excess)]])[-_HARDEST:]
         if len(values) >= self.domain.sample:
             self._hardest = values[ranking(found.need)[:_HARDEST]]
+            misses = found.excess[~(found.excess <= 1) & (found.limited == 0)]
+            self._only_fails = 0 < len(misses) == np.isinf(misses).sum() < _HARDEST // 4
         return replace(found, limited=found.limited > 0)
 
     def _table(self, system: NonlinearSystem, given: Array) -> Array:
         """The fields of ``Estimates`` side by side, for rows of a point and its slack."""
-        roots, slack, vectors = system.solve(given[:, :-1]), given[:, -1], system.vectors
+        roots, strays = on_branch(system, self._fit.exact, given[:, :-1])
+        slack, vectors = given[:, -1], system.vectors
         z = np.zeros((len(given), len(self._whole.gram)))
         z[:, self._columns(vectors)] = roots.z
-        scales, failed, error = self._scales(z), ~(roots.error < np.inf), roots.error
+        scales, failed, error = self._scales(z), ~(roots.error < np.inf) | strays, roots.error
         rest, round_off = (
             np.sqrt(squares(roots.remainder)),
             30 * (ROUND_OFF * roots.norm + system.noise),
@@ -215,7 +231,7 @@ class NonlinearBuilder:
                 np.nan_to_num(allowed, posinf=0),
                 np.where(failed, np.inf, excess),
                 np.where(failed, np.inf, need),
-                error <= round_off,
+                (error <= round_off) & ~strays,
                 np.ones(len(given)),
                 np.where(failed, np.inf, tail),
                 np.where(failed, 0, tail),
@@ -228,7 +244,7 @@ class NonlinearBuilder:
 
     def add_snapshots(self, values: Array, allowed: Array) -> Array:
         system, basis = self._whole, self._basis(self._whole.vectors)
-        roots = self._problem.comm.bcast(system.solve(values))
+        roots = self._problem.comm.bcast(on_branch(system, self._fit.exact, values)[0])
         solutions = self._truths.at(
             values, basis @ roots.z[:, : system.vectors].T, allowed, keep=True
         )
@@ -248,10 +264,41 @@ class NonlinearBuilder:
     def tune(self, training: Training, *, final: bool) -> bool:
         return False
 
+    def _with_enough_spare(self, values: Array, sizes: Sizes) -> Sizes:
+        """More spare vectors, until the estimate agrees with what all of the vectors show.
+
+        The probes miss most of what the finer solution lacks if the Jacobian turns, as `rubber`'s
+        does.
+        """
+        size, most = sizes.answer, self._whole.vectors
+
+        def solved(vectors: int) -> Array:
+            system = self._at(Sizes(size, vectors - size), False)
+
+            def rows(mine: Array) -> Array:
+                roots = system.solve(mine)
+                return np.column_stack([roots.error, roots.z[:, :vectors]])
+
+            return share_out(self._problem.comm, rows, values)
+
+        if sum(sizes) == most:
+            return sizes
+        best = solved(most)
+        for vectors in range(sum(sizes), most, 1 + size // 8):
+            own = solved(vectors)
+            errors = np.sqrt(
+                best[:, 0] ** 2 + squares(best[:, 1 : 1 + size] - own[:, 1 : 1 + size])
+            )
+            if np.mean(own[:, 0] < _AGREEMENT * errors) <= _DISAGREEING:
+                return Sizes(size, vectors - size)
+        return Sizes(size, most - size)
+
     def finish(self, training: Training, sizes: Sizes, estimates: Estimates) -> Sizes | None:
         """Fit rules to these sizes alone, and keep them if they do as well as the whole's."""
         self._system = self._whole
-        self._known = _joined(self._known, self._fit.solved(self._whole, self._hardest))
+        sizes = self._with_enough_spare(training.values[training.sample()[0]], sizes)
+        self._known = self._known.joined(self._fit.solved(self._whole, self._points))
+        self._system = self._whole = replace(self._whole, start=self._fit.start(self._known))
         if self._whole.residual.rules:
             self._system = self._fit.system(
                 *self._narrowed(sum(sizes)), sizes, DIGITS * self._tol or 1e-9
@@ -261,12 +308,14 @@ class NonlinearBuilder:
                 1.05, estimates.excess[~estimates.limited].max(initial=0)
             ):
                 self._system = self._whole
+            system = self._at(sizes, False)
+            self._system = self._fit.with_nearer_start(system, training.values[:_MOST_POINTS])
         return sizes
 
     def compare(self, values: Array, sizes: Sizes, estimates: Estimates, random: int) -> Validation:
         system, basis = self._at(sizes, True), self._basis(sum(sizes))
         truth, solutions, ratios = self._truths.compare(
-            system, basis, values, self._goal.tol, estimates.allowed
+            system, basis, self._fit.exact, values, self._goal.tol, estimates.allowed
         )
         self._truths.look_for_other_branches(values[:random], solutions, estimates.scales)
         self._checked = values, solutions
@@ -275,13 +324,15 @@ class NonlinearBuilder:
         return truth
 
     def mend_estimate(self, values: Array) -> bool:
-        """All of the check's solutions become snapshots, and the rules grow more exact."""
+        """The worst of these become snapshots, and the rules grow more exact."""
         if self._checked is None:
             return False
-        self._fit.care *= 1.5
-        for value, solution in zip(self._checked[0], self._checked[1].T, strict=True):
+        self._fit.care *= 1.3
+        (checked, solutions), values = self._checked, values[: self.batch]
+        solutions = solutions[:, (checked == values[:, None]).all(axis=2).argmax(axis=1)]
+        for value, solution in zip(values, solutions.T, strict=True):
             self._truths.branch.keep(value, solution)
-        self._take(*self._checked)
+        self._take(values, solutions)
         return True
 
     def model(self, sizes: Sizes, contents: Contents) -> NonlinearModel:
@@ -306,10 +357,3 @@ class NonlinearBuilder:
         contents = replace(contents, report=report, fingerprint=fingerprint, basis=basis)
         solutions = self._subspace.coordinates @ self._rotation[:, : sum(sizes)]
         return NonlinearModel(contents, system, self._solved, solutions)
-
-
-def _joined(first: Known, second: Known) -> Known:
-    """Both, with each point once."""
-    values, coefficients = (np.vstack(parts) for parts in zip(first, second, strict=True))
-    some = np.sort(np.unique(values, axis=0, return_index=True)[1])
-    return Known(values[some], coefficients[some])

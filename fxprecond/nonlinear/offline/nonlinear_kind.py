@@ -11,6 +11,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.greedy.goal import Goal
 from fxprecond.greedy.validation import Validation, against_script
 from fxprecond.nonlinear.model.nonlinear_model import NonlinearModel, answer_of
+from fxprecond.nonlinear.offline.known import Known
 from fxprecond.nonlinear.offline.nonlinear_builder import NonlinearBuilder
 from fxprecond.nonlinear.offline.truths import Truths
 from fxprecond.nonlinear.problem.branch import Branch
@@ -56,7 +57,10 @@ def validate(
         for value, solution in zip(model.solved, model.solutions, strict=True):
             branch.keep(value, basis @ solution)
         truths, starts = Truths(problem, branch, 0.0), range(0, len(values), _HELD)
-        parts = [truths.compare(system, basis, values[at : at + _HELD], tol)[0] for at in starts]
+        exact = Known(model.solved, model.solutions)
+        parts = [
+            truths.compare(system, basis, exact, values[at : at + _HELD], tol)[0] for at in starts
+        ]
 
     def joined(items: list[Any]) -> Any:
         if isinstance(items[0], dict):

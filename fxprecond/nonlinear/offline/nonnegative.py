@@ -4,6 +4,7 @@ method, which SciPy runs on the chosen ones alone."""
 from typing import Protocol
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 
 from fxprecond.base.arrays import Array
@@ -12,6 +13,10 @@ from fxprecond.base.arrays import Array
 _GROWTH, _SHORTLIST = 0.2, 5
 #: Rounds in a row that may fail to lower the residual by a percent.
 _PATIENCE = 3
+#: The span forgets the columns that were dropped, once it is this many times too large.
+_IDLE = 1.4
+#: Up to this many columns, SciPy is quick enough on all of them.
+_FEW = 150
 
 
 class Contributions(Protocol):
@@ -45,15 +50,18 @@ def few_nonnegative(matrix: Contributions, target: Array) -> tuple[Array, Array,
         if not len(best := best[scores[best] > 0]):
             break
         block = matrix.columns(best) / sizes[best, None]
+        turn, triangle = np.linalg.qr(coordinates)
+        if len(span) > _IDLE * len(active):
+            span, coordinates, turn = turn.T @ span, triangle, np.eye(len(triangle))
         inside = block @ span.T
-        used = inside @ np.linalg.qr(coordinates)[0]
+        used = inside @ turn
         picked = _unlike(block @ block.T - used @ used.T, block @ rest.ravel(), count)
         if not picked:
             break
         span, more = _extended(span, block[picked], inside[picked])
         coordinates = np.pad(coordinates, ((0, len(span) - len(coordinates)), (0, 0)))
         coordinates, active = np.hstack([coordinates, more]), np.append(active, best[picked])
-        weights = scipy.optimize.nnls(coordinates, span @ flat, maxiter=50 * len(active))[0]
+        weights = _nonnegative(coordinates, span @ flat, len(picked))
         active, coordinates, weights = (
             active[weights > 0],
             coordinates[:, weights > 0],
@@ -63,6 +71,32 @@ def few_nonnegative(matrix: Contributions, target: Array) -> tuple[Array, Array,
         stalled = 0 if (left := np.linalg.norm(rest)) < 0.99 * least else stalled + 1
         least = min(least, left)
     return active, weights / sizes[active], float(np.linalg.norm(rest, axis=1).max())
+
+
+def _nonnegative(matrix: Array, target: Array, new: int) -> Array:
+    """Nonnegative least squares, with a bound only on the weights that turn out to need one.
+
+    Those of the last ``new`` columns are likely to.
+    """
+    rows, count = matrix.shape
+    is_bound = np.arange(count) >= (count - new if _FEW < count <= rows else 0)
+    while not is_bound.all():
+        order, free = np.argsort(is_bound, kind="stable"), int((~is_bound).sum())
+        triangle = np.linalg.qr(np.c_[matrix[:, order], target], "r")
+        if not triangle.diagonal()[:free].all():
+            break
+        last = _lawson_hanson(triangle[free:, free:-1], triangle[free:, -1])
+        load = triangle[:free, -1] - triangle[:free, free:-1] @ last
+        first = scipy.linalg.solve_triangular(triangle[:free, :free], load)
+        if (first >= 0).all():
+            return np.append(first, last)[np.argsort(order)]
+        # With the next smallest too, since they would be the next to turn.
+        is_bound[order[np.argsort(first)[: 2 * (first < 0).sum() + 8]]] = True
+    return _lawson_hanson(matrix, target)
+
+
+def _lawson_hanson(matrix: Array, target: Array) -> Array:
+    return scipy.optimize.nnls(matrix, target, maxiter=50 * matrix.shape[1])[0]
 
 
 def _unlike(gram: Array, gains: Array, count: int) -> list[int]:
@@ -84,7 +118,11 @@ def _unlike(gram: Array, gains: Array, count: int) -> list[int]:
 
 def _extended(span: Array, block: Array, inside: Array) -> tuple[Array, Array]:
     """Orthonormal rows that also span ``block``'s, and its coordinates, given those ``inside``."""
-    _, values, new = np.linalg.svd(block - inside @ span, full_matrices=False)
-    new = new[values > 1e-13 * np.linalg.norm(block)][: span.shape[1] - len(span)]
-    span = np.vstack([span, np.linalg.qr((new - new @ span.T @ span).T)[0].T])
+    new = block - inside @ span
+    for floor in (1e-14, 1e-4):  # twice, since a Gram matrix keeps half of the digits
+        values, mix = np.linalg.eigh(new @ new.T)
+        keep = values > max(floor * values.max(initial=0), 1e-26)
+        new = (mix[:, keep] / np.sqrt(values[keep])).T @ new
+        new -= new @ span.T @ span
+    span = np.vstack([span, new[: span.shape[1] - len(span)]])
     return span, span @ block.T

@@ -23,8 +23,9 @@ from fxprecond.nonlinear.offline.candidates import Candidates, Samples, at_point
 from fxprecond.nonlinear.offline.exact_terms import exact_form
 from fxprecond.nonlinear.offline.nonnegative import few_nonnegative
 
-#: The points of each integral that a rule may take, at first; and if that fails.
-_CANDIDATES = (3000, 15_000)
+#: The points of each integral that a rule may take: at least, and for each entry of a state. If
+#: that fails, this many times as many.
+_CANDIDATES, _FOR_EACH, _AGAIN = 3000, 130, 5
 #: For each entry of a state, the points that give a Jacobian good enough to weigh errors.
 _ESTIMATING = 25
 #: A rule that misses its goal by more than this factor has had too few candidates.
@@ -91,7 +92,8 @@ class Projector:
             self.missed = 0.0
             for span, group in groups.items():
                 fit = _Fit(form, slice(span.start, span.stop), samples, weigh)
-                for count in _CANDIDATES:
+                first = max(_CANDIDATES, _FOR_EACH * trial.shape[1])
+                for count in (first, _AGAIN * first):
                     found = [
                         survey(self._comm, x.pointwise, trials, tests, samples, count)
                         for x in group
@@ -101,7 +103,7 @@ class Projector:
                     result: tuple[list[Rule], float] = [], 0.0
                     with collective(self._comm):
                         if pools and self._comm.rank == 0:
-                            result = fit.rules(pools, sum(sums for sums, _ in found))
+                            result = fit.rules(pools, np.asarray(sum(x for x, _ in found)))
                     fitted, missed = self._comm.bcast(result)
                     if missed <= _MISSED or all(len(pool.parts) < count for pool in pools):
                         break

@@ -49,21 +49,23 @@ class Subspace:
     Attributes:
         span: Orthonormal vectors on the free unknowns. New ones come last.
         coordinates: ``(snapshots, vectors)``, in the span.
+        is_exhausted: Whether half of the last snapshots, or more, brought no new vector.
     """
 
     def __init__(self, newton: FullNewton, seed: int, *, galerkin: bool) -> None:
         self._newton, self._metric, self.galerkin = newton, newton.metric, galerkin
         self._probes = probes(newton, seed)
         self.span = self._tests = self._probes[:, :0]
-        self.coordinates = np.empty((0, 0))
+        self.coordinates, self.is_exhausted = np.empty((0, 0)), False
 
     def add(self, block: Array, noise: Array | float) -> None:
         """Take snapshots, but no direction that is under the ``noise`` of its own."""
-        metric = self._metric
+        metric, before = self._metric, self.span.shape[1]
         for column, least in zip(block.T, np.broadcast_to(noise, block.shape[1]), strict=True):
             new, _ = orthonormalize(cast(Any, metric), self.span, column[:, None])
             if not self.span.shape[1] or (abs(self.inner(new, column[:, None])) > least).all():
                 self.span = np.hstack([self.span, new])
+        self.is_exhausted = 2 * (self.span.shape[1] - before) <= block.shape[1]
         self.coordinates = np.vstack(
             [self.padded(self.coordinates), self.inner(self.span, block).T]
         )

@@ -1,19 +1,21 @@
 """From a basis and some known solutions to a reduced system."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from fxprecond.algebra.collective import share_out
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.greedy.estimates import Sizes
-from fxprecond.model.stacks import squares
+from fxprecond.greedy.training import ranking
+from fxprecond.model.stacks import relative, squares
 from fxprecond.nonlinear.model.newton_start import NewtonStart
 from fxprecond.nonlinear.model.nonlinear_system import LEAST_LEFT, NonlinearSystem, sensitivities
 from fxprecond.nonlinear.model.reduced_form import ReducedForm
 from fxprecond.nonlinear.offline.candidates import Samples
+from fxprecond.nonlinear.offline.known import Known, on_branch
 from fxprecond.nonlinear.offline.projector import Projector, solution_errors
 from fxprecond.nonlinear.offline.scales import Scales
 from fxprecond.nonlinear.offline.subspace import Bases
@@ -29,13 +31,9 @@ SHAKE = 10
 _SMALL = 1e-3
 #: An error under this share of the typical solution is round-off.
 _NOISE = 1e-12
-
-
-class Known(NamedTuple):
-    """Solutions at distinct points, the more telling ones first."""
-
-    values: Array
-    coefficients: Array
+#: Newton's start gets one more centre for this many products of a Jacobian, in a few rounds, at
+#: points where it misses by over this many times the answer's error.
+_CENTRE_WORK, _MOST_CENTRES, _ROUNDS, _FAR = 2000, 320, 4, 2
 
 
 def shaken(states: Array, vectors: int, lengths: Array, seed: int) -> Array:
@@ -58,6 +56,8 @@ class SystemFit:
         self._outputs = Projector(problem.residual, outputs=True)
         #: Divides the rules' errors. A check that finds the estimate poor raises it.
         self.care = 1.0
+        #: The snapshots, on the present basis.
+        self.exact: Known
 
     def states(self, known: Known) -> Array:
         return np.hstack([known.coefficients, self._lift(known.values)])
@@ -120,11 +120,42 @@ class SystemFit:
         start = NewtonStart.through(unit, self._lift(known.values), known.coefficients)
         return self._problem.comm.bcast(start)
 
+    def with_nearer_start(self, system: NonlinearSystem, values: Array) -> NonlinearSystem:
+        """With more centres, from among these points, if they cost less than the steps they save.
+
+        A quarter of `rubber`'s queries take a second Jacobian without them.
+        """
+        work = sum(rule.test.size for rule in system.residual.rules) * len(system.gram)
+        if (more := min(work // _CENTRE_WORK // _ROUNDS, _MOST_CENTRES // _ROUNDS)) < 8:
+            return system
+
+        def rows(mine: Array) -> Array:
+            roots = on_branch(system, self.exact, mine)[0]
+            return np.column_stack([roots.error + system.noise, roots.z[:, : system.vectors]])
+
+        parameters = self._problem.parameters
+        old = parameters.from_unit(system.start.centres)
+        values = np.vstack([old, values])
+        table = share_out(self._problem.comm, rows, values)
+        is_solved = np.isfinite(table).all(axis=1)
+        is_centre = (np.arange(len(values)) < len(old))[is_solved]
+        values, errors, z = values[is_solved], table[is_solved, 0], table[is_solved, 1:]
+        start, unit, gamma = system.start, parameters.to_unit(values), self._lift(values)
+        for _ in range(_ROUNDS):
+            misses = relative(np.sqrt(squares(start(unit, gamma) - z)), errors)
+            apart = cdist(unit, unit[is_centre]).min(axis=1, initial=1) > 1e-3
+            far = [k for k in ranking(misses) if misses[k] > _FAR and apart[k]][:more]
+            if not (far := self._problem.comm.bcast(far)):
+                break
+            is_centre[far] = True
+            start = self.start(Known(values[is_centre], z[is_centre]))
+        return replace(system, start=start)
+
     def solved(self, system: NonlinearSystem, values: Array) -> Known:
         """The finer solutions at those points where they are of any use."""
 
         def rows(mine: Array) -> Array:
-            roots = system.solve(mine)
+            roots = on_branch(system, self.exact, mine)[0]
             is_good = np.sqrt(squares(roots.remainder)) <= 0.2 * roots.norm + system.noise
             return np.column_stack([is_good, roots.z[:, : system.vectors]])
 

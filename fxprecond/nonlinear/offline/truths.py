@@ -8,16 +8,21 @@ from fxprecond.base.arrays import Array
 from fxprecond.greedy.validation import Validation, beside
 from fxprecond.nonlinear.model.nonlinear_model import answer_of
 from fxprecond.nonlinear.model.nonlinear_system import NonlinearSystem
+from fxprecond.nonlinear.offline.known import Known, on_branch
 from fxprecond.nonlinear.problem.branch import Branch
 from fxprecond.nonlinear.problem.full_newton import RTOL
 from fxprecond.nonlinear.problem.residual_problem import ResidualProblem
 
 #: A full solve's last correction may be this share of the error that the model may have.
 DIGITS = 1e-3
+#: And this share of that, before there is a model to tell what tol is relative to.
+_FIRST = 0.03
 #: The points of a check that are also solved from the first guess, each at a script's cost.
 _INDEPENDENT = 2
 #: Two solutions that differ by this share of their size are on different branches.
 _APART = 1e-2
+#: Where a model claims no error, one of this many times its noise is none.
+_ROUND_OFF = 30
 
 
 class Truths:
@@ -30,6 +35,7 @@ class Truths:
 
     def __init__(self, problem: ResidualProblem, branch: Branch, tol: float) -> None:
         self._problem, self.branch, self._tol = problem, branch, tol
+        self._rtol = max(_FIRST * DIGITS * tol, RTOL)
         self.count, self.seconds = 0, np.inf
         self._has_looked = False
 
@@ -48,7 +54,7 @@ class Truths:
             if guess is not None and self._problem.comm.allreduce(int(np.isnan(guess).any())):
                 guess = None
             atol = DIGITS * allowed[index] if allowed is not None and self._tol else 0.0
-            rtol = RTOL if atol else max(DIGITS**2 * self._tol, RTOL)
+            rtol = RTOL if atol else self._rtol
             solutions.append(self.branch.solve(value, guess, rtol=rtol, atol=atol))
             self.count += 1
             if keep:
@@ -59,26 +65,30 @@ class Truths:
         """The errors that solutions from ``at`` may have."""
         norms, scales = self._problem.metric.sizes(self._problem.whole(solutions, values))
         least = np.maximum(1e-13 * norms, RTOL * scales)
-        return (
-            least if allowed is None or not self._tol else np.maximum(least, 0.1 * DIGITS * allowed)
-        )
+        if allowed is None or not self._tol:
+            return np.maximum(least, 0.1 * self._rtol * scales)
+        return np.maximum(least, 0.1 * DIGITS * allowed)
 
     def compare(
         self,
         system: NonlinearSystem,
         basis: Array,
+        exact: Known,
         values: Array,
         tol: float,
         allowed: Array | None = None,
     ) -> tuple[Validation, Array, Array]:
         """Solve both ways. With it come the solutions, and output errors ÷ ``Roots.unknown``."""
         problem = self._problem
-        roots = problem.comm.bcast(system.solve(values))
-        solutions = self.at(values, basis @ roots.z[:, : system.vectors].T, allowed)
+        roots, guesses = problem.comm.bcast(
+            (system.solve(values), on_branch(system, exact, values)[0].z)
+        )
+        solutions = self.at(values, basis @ guesses[:, : system.vectors].T, allowed)
         answers = basis[:, : system.size] @ np.nan_to_num(roots.z[:, : system.size]).T
         whole = problem.whole(solutions, values)
         outputs = problem.residual.outputs(values, whole)
         errors, norms = problem.metric.norms(solutions - answers), problem.metric.sizes(whole)[0]
+        errors[(roots.error == 0) & (errors <= _ROUND_OFF * system.noise)] = 0
         true = dict(zip(problem.outputs, outputs.T, strict=True))
         truth = beside(problem, values, tol, answer_of(system, values, roots), errors, norms, true)
         with np.errstate(all="ignore"):

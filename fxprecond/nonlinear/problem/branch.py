@@ -1,20 +1,21 @@
 """Full solutions on one branch: that which the first guess leads to."""
 
-from dataclasses import replace
-
 import numpy as np
 
+from fxprecond.algebra import blocks
 from fxprecond.algebra.failures import SingularError
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
-from fxprecond.nonlinear.problem.continuation import follow
-from fxprecond.nonlinear.problem.full_newton import RTOL, FullNewton
+from fxprecond.nonlinear.problem.continuation import follow, predicted
+from fxprecond.nonlinear.problem.full_newton import RTOL, FullNewton, Instance
 
 #: A solution this near to its prediction, beside its own size or its distance from the nearest
 #: known one, is taken to be on the branch.
 _NEAR, _NEAR_THE_WAY = 0.05, 0.3
 #: A branch that ends this near to its goal, on the ranges' scales, ends at the ranges' edge.
 _EDGE = 2e-3
+#: A residual under this share of the loaded one is round-off.
+_AT_REST = 1e-8
 
 
 class Branch:
@@ -36,23 +37,48 @@ class Branch:
         self.values.append(value)
         self.solutions.append(solution)
 
-    def from_guess(
-        self, value: Array, *, stepped: bool = False, rtol: float = RTOL, atol: float = 0.0
-    ) -> Array | None:
-        """From the first guess, by Newton or by continuation, which ``stepped`` tries first."""
-        newton, residual = self.newton, self._residual
-        end, free = newton.instance(value), residual.guess[residual.constraints.free]
-        start = replace(
-            end, lifted=residual.guess - residual.constraints.prolong(free[:, None])[:, 0]
-        )
-        ways = [
-            lambda: newton.solve(end, free, rtol=rtol, atol=atol),
-            lambda: follow(newton, start, free, end, rtol=rtol, atol=atol).solution,
-        ]
-        for way in reversed(ways) if stepped else ways:
-            if (found := way()) is not None:
+    def _guess_at(self, value: Array) -> tuple[Instance, Array]:
+        """The first guess: an instance with its own boundary values, and its free unknowns."""
+        guess, constraints = self._residual.guess, self._residual.constraints
+        free = guess[constraints.free]
+        return Instance(value, guess - constraints.prolong(free[:, None])[:, 0]), free
+
+    def from_guess(self, value: Array, *, rtol: float = RTOL, atol: float = 0.0) -> Array | None:
+        """By Newton's method from the first guess, as a script would."""
+        newton, (start, free) = self.newton, self._guess_at(value)
+        end = newton.instance(value)
+        if newton.comm.allreduce(int((start.lifted != end.lifted).any())):
+            ahead = predicted(newton, start, free, end)
+            found = None if ahead is None else newton.solve(end, ahead, rtol=rtol, atol=atol)
+            if found is not None:
                 return found
-        return None
+        return newton.solve(end, free, rtol=rtol, atol=atol)
+
+    def stepped(self, value: Array, rtol: float = RTOL) -> Array | None:
+        """By continuation from the first guess, or else by ``from_guess``."""
+        newton = self.newton
+        end = newton.instance(value)
+        for origin in [*self._at_rest(value), value]:
+            found = follow(newton, *self._guess_at(origin), end, rtol=rtol).solution
+            if found is not None:
+                return found
+        return self.from_guess(value, rtol=rtol)
+
+    def _at_rest(self, value: Array) -> list[Array]:
+        """The point with zero for the Constants that hold it, if the first guess solves that.
+
+        A script's load steps start there. The straight way to a bar's twisted end would crush it.
+        """
+        newton, origin = self.newton, np.where(self._residual.present == 0, 0, value)
+        gamma = self._residual.space.boundary.coefficients.unchecked(origin[None])
+        if (origin == value).all() or not np.isfinite(gamma).all():
+            return []
+        free = self._guess_at(value)[1]
+        there, here = (newton.defect(newton.instance(x), free) for x in (origin, value))
+        if there is None:
+            return []
+        norms = blocks.column_norms(newton.comm, np.c_[there, there if here is None else here])
+        return [origin] * bool(here is None or norms[0] <= _AT_REST * norms[1])
 
     def begin(self, middle: Array, rtol: float = RTOL) -> None:
         """Find a first solution: for the Constants' own values if those are in the ranges, or else
@@ -62,7 +88,7 @@ class Branch:
         ends = parameters.from_unit(np.outer([0.01, 0.99], np.ones(len(parameters))))
         tried = [present] * (not parameters.outside(present[None])[0]) + [middle, *ends]
         for value in tried:
-            if (found := self.from_guess(value, stepped=True, rtol=rtol)) is not None:
+            if (found := self.stepped(value, rtol)) is not None:
                 return self.keep(value, found)
         raise Error(
             f"No solution was found from the first guess, at {parameters.describe(tried[0])} or at "

@@ -1,5 +1,6 @@
 """Continuation: from a known state to a solution, by Euler's predictor and Newton's corrector."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from fxprecond.nonlinear.problem.full_newton import RTOL, FullNewton, Instance
 #: The shortest step, as a share of the path, and the most steps.
 _SHORTEST, _MOST_STEPS = 2e-4, 120
 #: A corrector has this many undamped iterations, to this relative error.
-_CORRECTIONS, _ON_THE_WAY = 6, 1e-4
+_CORRECTIONS, _ON_THE_WAY = 12, 1e-4
 #: It may move by this share of the predictor's step, and this of the state. One that moves
 #: further may have left the branch.
 _BEND, _SLACK = 0.5, 0.02
@@ -80,6 +81,18 @@ def follow(
         elif (length := length / 3) < _SHORTEST:
             break
     return Reached(None, share, at(share).value)
+
+
+def predicted(newton: FullNewton, start: Instance, free: Array, end: Instance) -> Array | None:
+    """Newton's first step as DOLFINx takes it, linear in the change of the boundary values.
+
+    Set at once, they would make a steep layer, whose Joule heat, say, leads to another root.
+    """
+    lifted = start.lifted + _DIFFERENCE * (end.lifted - start.lifted)
+    if (load := newton.defect(start, free)) is None:
+        return None
+    ahead = replace(start, lifted=lifted, load=-_DIFFERENCE * load)
+    return None if (step := _tangent(newton, start, ahead, free)) is None else free + step
 
 
 def _tangent(newton: FullNewton, here: Instance, ahead: Instance, free: Array) -> Array | None:

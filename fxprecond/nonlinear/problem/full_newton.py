@@ -89,6 +89,7 @@ class FullNewton:
         """The free unknowns, or None if Newton's method fails from this ``guess``.
 
         It stops at a correction under ``atol``, or ``rtol`` of the solution less its constant part.
+        With no ``halvings`` it takes whole steps, as long as they keep under an earlier one.
         """
         search = _Search(self, instance, rtol, atol, halvings)
         x = blocks.as_vector(self.comm, self.metric.without_null(guess))
@@ -133,6 +134,7 @@ class _Search:
         self._newton, self._instance = newton, instance
         self._rtol, self._atol, self._halvings = rtol, atol, halvings
         self._x, self._longest = np.empty(0), 0.0
+        self._lengths: list[float] = []
         self.converged, self.cause = False, ""
         self.error: Error | None = None
 
@@ -169,11 +171,21 @@ class _Search:
             self._fail(error)
         return True
 
+    def _is_bold(self, length: float) -> bool:
+        """Whether to take a whole step, whatever its correction.
+
+        A slender body that turns is stretched by every other step, and its correction is then far
+        too long. Asked for short ones, the continuation of `rubber` takes hundreds of steps.
+        """
+        self._lengths.append(length)
+        *earlier, _ = self._lengths[-4:]
+        return not self._halvings and (len(earlier) < 3 or length < max(earlier))
+
     def _damped(self, step: Array) -> Array:
         newton, metric = self._newton, self._newton.metric
         length = metric.norm(step)
         [norm], [scale] = metric.sizes(newton.whole(self._instance, self._x - step))
-        self._longest = max(self._longest, length)
+        self._longest, is_bold = max(self._longest, length), self._is_bold(length)
         goal = max(self._atol, self._rtol * scale, 1e-14 * max(norm, self._longest))
         if length <= goal:
             self.converged = True
@@ -189,7 +201,7 @@ class _Search:
                 return step + correction
             if length <= _STAGNATION * norm:
                 self.converged = True
-            if rest < length or self.converged:
+            if rest < length or is_bold or self.converged:
                 return shorter
         self.cause = "no step along Newton's direction came nearer to a solution"
         return 0 * step

@@ -17,8 +17,13 @@ from fxprecond.problem.layout import nodes_of
 
 #: The most factors that are held, beside one that is pinned.
 _HELD = 4
-#: The iterations to try with a held factor: as many as a new one would cost, within these limits.
-_ITERATIONS = (8, 60)
+#: The iterations to try with a held factor, at least and at most. Between them they are this share
+#: of what ``algebra.work`` allows for a new one: a Jacobian has two solves, each of one column,
+#: which takes three times as long as a column of a block. With all of it, `rubber` builds in twice
+#: the time.
+_ITERATIONS, _SHARE = (4, 60), 1 / 6
+#: After held factors have failed, the most Jacobians that are factorized without trying them.
+_MOST_SKIPPED = 7
 
 
 class JacobianFamily:
@@ -68,7 +73,7 @@ class Jacobians:
         self._matrix: Any = None
         self._own: Factor | None = None  # the latest Jacobian's
         self._pinned: Factor | None = None
-        self.factorizations = 0
+        self.factorizations = self._patience = self._skipped = 0
 
     @cached_property
     def pool(self) -> FactorPool[JacobianFamily]:
@@ -94,24 +99,43 @@ class Jacobians:
         """``J⁻¹ load``, to a relative error of about ``rtol``. Raises ``SingularError``."""
         pool, block = self.pool, load[:, None]
         if self._own is None or not pool.exact:
-            if pool.factors and (found := self._iterate(block, rtol)) is not None:
-                return found[:, 0]
+            if self._own is None and self._skipped < self._patience:
+                self._skipped += 1
+            elif pool.factors:
+                found = self._iterate(block, rtol)
+                if self._own is None:
+                    longer = min(2 * self._patience + 1, _MOST_SKIPPED) if self._is_cheap else 0
+                    self._patience, self._skipped = longer if found is None else 0, 0
+                if found is not None:
+                    return found[:, 0]
             if self._own is None and self.family.nullspace is None:
                 return self._factorize(block, rtol)[:, 0]
         return self._apply(self._factor(), block, converged=not pool.exact)[:, 0]
 
+    @property
+    def _iterations(self) -> int:
+        pool = self.pool
+        worth = _SHARE * pool.factor_work / (pool.apply_work + pool.product_work)
+        return int(np.clip(worth, *_ITERATIONS))
+
+    @property
+    def _is_cheap(self) -> bool:
+        """Whether a factorization costs so little that a failed iteration matters beside it."""
+        return self.pool.exact and self._iterations < _ITERATIONS[1] / 3
+
     def _iterate(self, block: Array, rtol: float) -> Array | None:
         """GMRES on ``P J x = P load``, whose residual is close to the error, in any units."""
         pool, to_unit = self.pool, self._residual.parameters.to_unit
-        points = to_unit(np.array([self.family.typical, *(each.value for each in pool.factors)]))
-        distances = np.linalg.norm(points[1:] - points[0], axis=1)
+        with np.errstate(all="ignore"):  # a path may start at zero, on a logarithmic scale
+            points = to_unit(np.array([self.family.typical, *(x.value for x in pool.factors)]))
+            distances = np.nan_to_num(np.linalg.norm(points[1:] - points[0], axis=1), nan=np.inf)
         factor = self._own or pool.factors[-1 - int(distances[::-1].argmin())]
 
         def matrix(_: Array, x: Array) -> Array:
             return self._scale * self._apply(factor, blocks.multiply(self._matrix, x / self._scale))
 
-        most = np.clip(pool.factor_work / (pool.apply_work + pool.product_work), *_ITERATIONS)
-        loads, goal = self._scale * self._apply(factor, block), Stopping(rtol, int(most))
+        most = self._iterations if self.pool.exact else max(self._iterations, _ITERATIONS[1] // 2)
+        loads, goal = self._scale * self._apply(factor, block), Stopping(rtol, most)
         found, [left], _ = gmres(self.comm, matrix, lambda _, x: x, loads, 0 * loads, goal)
         return found / self._scale if left <= 2 * rtol else None
 

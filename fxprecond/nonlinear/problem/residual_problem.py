@@ -114,12 +114,19 @@ class ResidualProblem:
 
     def solve(self, point: Points, *, petsc_options: Options | None = None) -> Any:
         [value] = self.value_of(point)
-        with blas_threads(), self.newton({"petsc_options": petsc_options}) as newton:
-            if (free := Branch(newton).from_guess(value)) is None:
-                branch = self.branch(newton)
-                free = branch.solve(value)
-                for doubt in branch.doubts.values():
-                    warn(doubt)
+        solver, branch = {"petsc_options": petsc_options}, None
+        with blas_threads(), np.errstate(all="ignore"), self.newton(solver) as newton:
+            try:  # on the branch that a model follows
+                free = (branch := self.branch(newton)).solve(value)
+                doubts = list(branch.doubts.values())
+            except Error as error:
+                if (found := Branch(newton).stepped(value)) is None:
+                    raise
+                free = found
+                doubts = [f"This solution may be on another branch than a model's. {error}"]
+                doubts *= branch is not None
+        for doubt in doubts:
+            warn(doubt)
         return self.expand(free, value)
 
     def evaluate(self, solution: Any, point: Points) -> dict[str, Any]:

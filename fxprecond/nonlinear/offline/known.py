@@ -1,0 +1,70 @@
+"""Known solutions, and reduced ones on their branch.
+
+From a poor start, Newton's method can find another root, such as the negative temperature that
+radiates as much. Its estimate is small, and as a centre of the next start it would spread.
+"""
+
+from dataclasses import fields
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from fxprecond.base.arrays import Array
+from fxprecond.model.stacks import squares
+from fxprecond.nonlinear.model.nonlinear_system import NonlinearSystem, Roots
+
+#: A root is in doubt if it is this far from its start, beside its own size.
+_FAR = 0.2
+#: Two roots are one if they are this near.
+_SAME = 0.02
+#: The steps of the continuation that settles it.
+_STEPS = 6
+
+
+class Known(NamedTuple):
+    """Solutions at distinct points, the more telling ones first."""
+
+    values: Array
+    coefficients: Array
+
+    def joined(self, other: "Known") -> "Known":
+        """Both, with each point once."""
+        values, coefficients = (np.vstack(parts) for parts in zip(self, other, strict=True))
+        some = np.sort(np.unique(values, axis=0, return_index=True)[1])
+        return Known(values[some], coefficients[some])
+
+
+def on_branch(system: NonlinearSystem, exact: Known, values: Array) -> tuple[Roots, Array]:
+    """The roots on the branch of the ``exact`` solutions, and where a query would miss them."""
+    roots, vectors = system.solve(values), system.vectors
+    with np.errstate(all="ignore"):
+        z, strays = roots.z[:, :vectors], np.zeros(len(values), bool)
+        gaps = squares(z - system.guesses(values)[:, :vectors])
+        doubted = np.flatnonzero(~(gaps <= _FAR**2 * squares(z) + system.noise**2))
+        if not len(doubted):
+            return roots, strays
+        followed = _followed(system, exact, values[doubted])
+        own = followed.z[:, :vectors]
+        is_same = squares(own - z[doubted]) <= _SAME**2 * squares(own) + followed.error**2
+    differs = (followed.error < np.inf) & ~is_same
+    strays[doubted[differs]] = True
+    for each in fields(Roots):
+        getattr(roots, each.name)[strays] = getattr(followed, each.name)[differs]
+    return roots, strays
+
+
+def _followed(system: NonlinearSystem, exact: Known, values: Array) -> Roots:
+    """From the nearest exact solutions. Each step is predicted by the change in the start."""
+    parameters, vectors = system.parameters, system.vectors
+    ends, origins = parameters.to_unit(values), parameters.to_unit(exact.values)
+    nearest = cdist(ends, origins).argmin(axis=1)
+    start = system.guesses(exact.values[nearest])
+    z = np.hstack([exact.coefficients[nearest, :vectors], start[:, vectors:]])
+    for share in np.arange(1, _STEPS + 1) / _STEPS:
+        between = origins[nearest] + share * (ends - origins[nearest])
+        at = values if share == 1 else parameters.from_unit(between)
+        before, start = start, system.guesses(at)
+        roots = system.solve(at, z + start - before)
+        z = roots.z
+    return roots
