@@ -9,14 +9,20 @@ from support.processes import ROOT
 SCRIPTS = ROOT / "demos" / "paper"
 
 
+@pytest.fixture
+def run(script, monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+    return lambda name: script(SCRIPTS / name)
+
+
 def test_the_geometry_lists_the_ranges(run, tmp_path):
-    printed = run("python", SCRIPTS / "opus_geometry.py").stdout
+    printed = run("opus_geometry.py")
     assert "| kappa_ic  | 0.2    | 150  | log |" in printed
     assert (tmp_path / "opus-geometry.png").is_file()
 
 
 def test_a_few_points_beat_the_galerkin_projection(run, tmp_path):
-    run("python", SCRIPTS / "opus_projection.py")
+    run("opus_projection.py")
     results = json.loads((tmp_path / "opus-projection.json").read_text())
     assert results.pop("galerkin")[0] > 3
     medians = [by_size["4"][0] for kind in results.values() for by_size in kind.values()]
@@ -25,7 +31,7 @@ def test_a_few_points_beat_the_galerkin_projection(run, tmp_path):
 
 
 def test_reuse_follows_the_ideal_greedy_and_its_estimate_the_error(run, tmp_path):
-    run("python", SCRIPTS / "opus_reduced_basis.py")
+    run("opus_reduced_basis.py")
     curves = json.loads((tmp_path / "opus-reduced-basis.json").read_text())
     last = {name: curve[-1] for name, curve in curves.items()}
     # On this coarse mesh and small basis, the ratio runs from 1.3 to 1.8 with the probes' seed.
