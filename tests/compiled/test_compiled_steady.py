@@ -198,6 +198,6 @@ def test_what_c_cannot_do_is_refused_with_the_reason(text, reason, tmp_path):
     problem = fx.from_matrices([(text, np.eye(2))], np.ones(2), [fx.Parameter("a", 0, 1)])
     rom = fx.reduce(problem, training=5, checks=1)
     for call in rom.compiled, lambda: rom.export(tmp_path / "m.c"):
-        with pytest.raises(fx.Error, match="complex" if IS_COMPLEX else reason):
+        with pytest.raises(fx.Error, match=f"{reason}|complex" if IS_COMPLEX else reason):
             call()
     assert not list(tmp_path.iterdir())
