@@ -24,6 +24,8 @@ _SPELT = {
     "max": "fx_max({}, {})",
     "where": "{} != 0 ? {} : {}",
 }
+#: Those that no instruction does.
+CALLS = {*_SAME.split(), "Pow", "atan2"} - {"sqrt"}
 
 
 def spelt(name: str, operands: Sequence[str]) -> str:

@@ -7,8 +7,8 @@ import numpy as np
 
 from fxprecond.base.expressions import Operation
 from fxprecond.compiled.c_program import CFunction, Records, Room, number, padded
-from fxprecond.compiled.formulas import needed, spelt
-from fxprecond.compiled.layouts import Fields, factors, pad, terms
+from fxprecond.compiled.formulas import CALLS, needed, spelt
+from fxprecond.compiled.layouts import BLOCK, Fields, factors, pad, terms
 from fxprecond.nonlinear.model import newton
 from fxprecond.nonlinear.model.program import ARITIES, NAMES, Program
 from fxprecond.nonlinear.model.reduced_form import ReducedForm, Rule
@@ -16,56 +16,86 @@ from fxprecond.nonlinear.model.reduced_form import ReducedForm, Rule
 NEWTON_HEADER = Path(__file__).with_name("fx_newton.h")
 
 
-def _statements(
-    program: Program, results: Sequence[int], places: Mapping[int, int], points: int
-) -> tuple[list[str], list[str]]:
-    """The steps that all points share, and the others. ``places`` are the rows of the fields."""
-    names = [NAMES[code] for code in program.operations]
-    rows = program.operands.tolist()
-    steps = [Operation(n, tuple(r[: ARITIES.get(n, 0)])) for n, r in zip(names, rows, strict=True)]
-    varying: set[int] = set()
-    lines: tuple[list[str], list[str]] = [], []
-    for at in needed(steps, results):
-        (name, operands, _), index = steps[at], rows[at][0]
-        if name in ("field", "datum") or varying.intersection(operands):
-            varying.add(at)
-        match name:
-            case "number":
-                text = number(program.numbers[at])
-            case "variable":
-                text = f"variables[{index}]"
-            case "field":
-                text = f"fields[{places[index] * points} + q]"
-            case "datum":
-                text = f"data[{index * points} + q]"
-            case _:
-                text = spelt(name, [f"s{operand}" for operand in operands])
-        lines[at in varying].append(f"const double s{at} = {text};")
-    return lines
+def _steps(program: Program) -> list[Operation]:
+    """The word of a number or an input is its value or its index."""
+    found = []
+    for code, row, value in zip(
+        program.operations, program.operands.tolist(), program.numbers, strict=True
+    ):
+        name = NAMES[code]
+        word = number(value) if name == "number" else str(row[0])
+        found.append(Operation(name, tuple(row[: ARITIES.get(name, 0)]), word))
+    return found
+
+
+def _statement(at: int, step: Operation, places: Mapping[int, int], points: int) -> str:
+    """``places`` are the rows of the fields."""
+    match step.name:
+        case "number":
+            text = step.word
+        case "variable":
+            text = f"variables[{step.word}]"
+        case "field":
+            text = f"fields[{places[int(step.word)] * points} + q]"
+        case "datum":
+            text = f"data[{int(step.word) * points} + q]"
+        case "result":
+            text = f"results[{int(step.word) * points} + q]"
+        case _:
+            text = spelt(step.name, [f"s{operand}" for operand in step.operands])
+    return f"const double s{at} = {text};"
 
 
 def of_variables(program: Program, results: Sequence[int]) -> CFunction:
     """An ``fx_function``."""
-    lines = ["(void)variables, (void)results;", *_statements(program, results, {}, 0)[0]]
+    steps, lines = _steps(program), ["(void)variables, (void)results;"]
+    lines += [_statement(at, steps[at], {}, 0) for at in needed(steps, results)]
     lines += [f"results[{index}] = s{at};" for index, at in enumerate(results)]
     return CFunction("const double *variables, double *results", lines)
 
 
 def _pointwise(
     program: Program, results: Sequence[int], places: Mapping[int, int], points: int
-) -> CFunction:
-    """An ``fx_pointwise``, whose loop the compiler can give to vector instructions."""
-    once, each = _statements(program, results, places, points)
-    each += [f"results[{index * points} + q] = s{at};" for index, at in enumerate(results)]
-    loop = [f"for (int q = 0; q < {points}; q++) {{", *(f"    {line}" for line in each), "}"]
+) -> tuple[CFunction, int]:
+    """An ``fx_pointwise``, and how many rows of results it writes.
+
+    The compiler gives a loop to vector instructions only if it calls no function. So earlier loops
+    make the calls, and leave their values in further rows.
+    """
+    steps, lines = _steps(program), ["(void)variables, (void)fields, (void)data;"]
+    depths: dict[int, int] = {}  # for each step that varies, how deeply it nests calls
+    for at in needed(steps, results):
+        name, operands, _ = steps[at]
+        if name in ("field", "datum") or depths.keys() & operands:
+            depths[at] = max([0, *(depths.get(each, 0) for each in operands)]) + (name in CALLS)
+        else:
+            lines.append(_statement(at, steps[at], places, points))
+
+    def add_loop(wanted: Sequence[int], first: int) -> None:
+        body = [
+            _statement(at, steps[at], places, points)
+            for at in needed(steps, wanted)
+            if at in depths
+        ]
+        body += [f"results[{row * points} + q] = s{at};" for row, at in enumerate(wanted, first)]
+        lines.extend([f"for (int q = 0; q < {points}; q++) {{", *(f"    {x}" for x in body), "}"])
+
+    rows = len(results)
+    for depth in range(1, max(depths.values(), default=0) + 1):
+        calls = [at for at in depths if depths[at] == depth and steps[at].name in CALLS]
+        add_loop(calls, rows)
+        for at in calls:
+            steps[at], rows = Operation("result", (), str(rows)), rows + 1
+    add_loop(results, 0)
     given = ", ".join(f"const double *restrict {name}" for name in ("variables", "fields", "data"))
-    lines = ["(void)variables, (void)fields, (void)data;", *once, *loop]
-    return CFunction(f"{given}, double *restrict results", lines)
+    return CFunction(f"{given}, double *restrict results", lines), rows
 
 
 def _rule(rule: Rule, unknowns: int, rows: int) -> Fields:
     """Its fields go by slot, and its tangents by flux. Padding repeats a point, with no weight."""
     (count, fluxes, own_rows), points = rule.test.shape, padded(len(rule.test))
+    # Rows that lie a large power of two apart would evict each other from the cache.
+    points += BLOCK * (points % 64 == 0)
     repeated, order = (
         np.minimum(np.arange(points), count - 1),
         np.argsort(rule.slots, kind="stable"),
@@ -74,7 +104,7 @@ def _rule(rule: Rule, unknowns: int, rows: int) -> Fields:
     trial = rule.trial[repeated][:, order]
     test = np.pad(rule.test, [(0, points - count), (0, 0), (0, 0)]).transpose(1, 0, 2)
     test = pad(test) if own_rows == rows else test
-    by_flux = np.argsort(rule.tangents[:, 0], kind="stable")
+    by_flux = np.lexsort(rule.tangents.T[::-1])
     results = rule.program.results[np.r_[:fluxes, fluxes + by_flux]].tolist()
     slots = np.unique(rule.slots[order], return_index=True, return_counts=True)
     groups = [
@@ -82,14 +112,16 @@ def _rule(rule: Rule, unknowns: int, rows: int) -> Fields:
         for slot, first, size in zip(*slots, strict=True)
     ]
     own = int((rule.slots == 0).sum())
+    of_fluxes, _ = _pointwise(rule.program, results[:fluxes], places, points)
+    of_tangents, written = _pointwise(rule.program, results, places, points)
     return {
         "points": points,
         "fluxes": fluxes,
         "row": rule.row,
         "rows": test.shape[2],
         "groups": len(groups),
-        "of_fluxes": _pointwise(rule.program, results[:fluxes], places, points),
-        "of_tangents": _pointwise(rule.program, results, places, points),
+        "of_fluxes": of_fluxes,
+        "of_tangents": of_tangents,
         "fields": Records("fx_fields", groups),
         "data": rule.data[:, repeated],
         "test": test,
@@ -98,7 +130,7 @@ def _rule(rule: Rule, unknowns: int, rows: int) -> Fields:
         "ends": np.cumsum(np.bincount(rule.tangents[:, 0], minlength=fluxes)),
         "fields_of": np.array([places[field] for field in rule.tangents[by_flux, 1]], int),
         "values": Room(len(order) * points),
-        "results": Room(len(results) * points),
+        "results": Room(written * points),
         "images": Room(fluxes * points * padded(unknowns)),
     }
 

@@ -34,6 +34,15 @@ static void fx_rule_images(const fx_rule *rule, int width) {
     const ptrdiff_t points = rule->points;
     const double *tangents = rule->results + rule->fluxes * points;
     double *image = rule->images;
+    const int own = rule->own_fields;
+    if (rule->fluxes >= FX_BLOCK && rule->ends[rule->fluxes - 1] == rule->fluxes * own) {
+        /* Every flux depends on every field, as in elasticity. */
+        for (ptrdiff_t q = 0; q < points; q++)
+            fx_multiply(FX_SET, rule->fluxes, own, width,
+                        (fx_view){tangents + q, own * points, points},
+                        rule->trial + q * own * width, width, image + q * width, points * width);
+        return;
+    }
     for (int t = 0, first = 0; t < rule->fluxes; first = rule->ends[t++])
         for (ptrdiff_t q = 0; q < points; q++, image += width) {
             const double *trial = rule->trial + q * rule->own_fields * width;
