@@ -44,6 +44,26 @@ def test_it_answers_as_numpy_does(rom, size):
     assert_same(fast.solve(each(points)[0]), rom.solve(each(points)[0]))
 
 
+def test_a_solid_whose_every_stress_depends_on_every_strain():
+    square = mesh.create_unit_square(MPI.COMM_WORLD, 3, 3)
+    V = fem.functionspace(square, ("Lagrange", 1, (2,)))
+    u, v, load = fem.Function(V), ufl.TestFunction(V), fem.Constant(square, 0.0)
+    F, dx = ufl.variable(ufl.Identity(2) + ufl.grad(u)), ufl.dx(degree=1)
+    energy = ufl.inner(F, F) / 2 - ufl.ln(ufl.det(F)) + ufl.cosh(ufl.ln(ufl.det(F)))
+    left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    problem = fx.from_residual(
+        (ufl.inner(ufl.diff(energy, F), ufl.grad(v)) - load * v[1]) * dx,
+        u,
+        [fem.dirichletbc(np.zeros(2), left, V)],
+        parameters={load: fx.Parameter("load", 0, 0.3)},
+        outputs={"energy": energy * dx},
+    )
+    rom, points = fx.reduce(problem, 1e-2, training=10, checks=1), {"load": [0, 0.1, 0.25, 0.4]}
+    found = rom.compiled().solve(points)
+    assert_same(found, rom.solve(points))
+    assert not found.coefficients[0].any()
+
+
 def test_far_points_are_damped_or_fail_alike(rom):
     points = {"heat": [40.0, 1.0, -300.0, 1.0], "wall": [1.0, 30.0, 5.0, 1e5]}
     with pytest.warns(fx.AccuracyWarning, match="Newton's method failed"):

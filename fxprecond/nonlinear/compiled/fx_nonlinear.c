@@ -72,6 +72,7 @@ static int fx_nonlinear_answer(const fx_nonlinear *m, const double *point, doubl
                    m->round_off * m->round_off * norm;
     if (!(error < INFINITY)) return fx_fail(answer, outputs, flags);
     if (error <= noise) error = 0;
+    if (norm <= noise) memset(m->z, 0, (size_t)f->unknowns * sizeof(double));
     answer[FX_ERROR] = sqrt(error);
     answer[FX_RELATIVE_ERROR] = fx_relative(sqrt(error), sqrt(norm));
     answer[FX_FLAGS] = flags;
