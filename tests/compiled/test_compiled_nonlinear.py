@@ -61,7 +61,7 @@ def test_a_solid_whose_every_stress_depends_on_every_strain():
     rom, points = fx.reduce(problem, 1e-2, training=10, checks=1), {"load": [0, 0.1, 0.25, 0.4]}
     found = rom.compiled().solve(points)
     assert_same(found, rom.solve(points))
-    assert not found.coefficients[0].any()
+    assert not found.coefficients[0].any() and found.output_errors["energy"][0] < 1e-10
 
 
 def test_far_points_are_damped_or_fail_alike(rom):

@@ -77,7 +77,7 @@ static int fx_nonlinear_answer(const fx_nonlinear *m, const double *point, doubl
     answer[FX_RELATIVE_ERROR] = fx_relative(sqrt(error), sqrt(norm));
     answer[FX_FLAGS] = flags;
     if (outputs)
-        fx_nonlinear_outputs(m, point, norm,
+        fx_nonlinear_outputs(m, point, norm <= noise ? INFINITY : norm,
                              sqrt(rest + m->least_left * m->least_left * error + noise),
                              answer + FX_OUTPUTS);
     return flags;

@@ -114,7 +114,8 @@ class NonlinearSystem:
             outputs, slopes = self.outputs.given(values).linearized(z)
             corrections = np.vecdot(slopes[..., size:vectors], spare[:, None])
             left = np.sqrt(rest + LEAST_LEFT**2 * error + self.noise**2)
-            unknown = sensitivities(outputs, slopes[..., :vectors], norm) * left[:, None]
+            scale = np.where(norm <= self.noise**2, np.inf, norm)  # no least slope at no solution
+            unknown = sensitivities(outputs, slopes[..., :vectors], scale) * left[:, None]
         return Roots(z, remainder, np.sqrt(error), np.sqrt(norm), outputs, corrections, unknown)
 
     def gradient(self, values: Array, z: Array) -> Array:
