@@ -15,7 +15,7 @@ from fxprecond.model.report import PROJECTIONS, REASONS, Check, Cost, Report, St
 
 FORMAT = "fxprecond model"
 VERSION = 3
-_PLAIN = ("tol", "output_tol", "reason", "projection", "choices", "notes", "doubts")
+_PLAIN = ("tol", "output_tol", "reason", "projection", "choices", "varying", "notes", "doubts")
 _COUNTERS = fields(GreedyState)[2:]
 
 
@@ -158,6 +158,7 @@ def _report(entry: dict[str, Any], archive: Archive, parameters: Parameters) -> 
         choices=tuple(map(str, entry["choices"])),
         cost=None if entry["cost"] is None else Cost(**numbers(entry["cost"])),
         check=None if entry["check"] is None else Check(**numbers(entry["check"])),
+        varying=float(entry.get("varying", 1)),
         notes=tuple(map(str, entry["notes"])),
         doubts=tuple(map(str, entry["doubts"])),
     )

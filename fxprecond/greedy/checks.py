@@ -27,14 +27,16 @@ class Verdict:
 
 
 def _errors(truth: Validation, estimates: Estimates) -> Array:
-    # A scale can exceed the norm, as in time.
-    return np.minimum(truth.relative_error, relative(truth.error, estimates.scales))
+    """As ``tol`` measures them. Round-off is no fault of a solution that is all offset."""
+    errors = relative(truth.error, estimates.scales)
+    return np.where(estimates.limited, np.minimum(truth.relative_error, errors), errors)
 
 
 def over_round_off(truth: Validation, estimates: Estimates) -> Array:
     """The points whose errors tell something of the model."""
     real = (~estimates.limited | (truth.effectivity < 1 / _POOR)) & (estimates.scales > 0)
-    return real & (np.maximum(_errors(truth, estimates), truth.relative_estimate) > 1e-12)
+    errors = np.minimum(truth.relative_error, _errors(truth, estimates))
+    return real & (np.maximum(errors, truth.relative_estimate) > 1e-12)
 
 
 def judge(truth: Validation, estimates: Estimates, goal: Goal, random: int) -> Verdict:

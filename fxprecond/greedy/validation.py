@@ -1,7 +1,7 @@
 """A reduced model beside full solves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,9 +25,10 @@ class Validation:
 
     Attributes:
         points: The points.
-        tol: The relative error that ``coverage`` counts against.
+        tol: The scaled error that ``coverage`` counts against.
         error: The true error ``‖u − u_r‖_X``.
         relative_error: The same, divided by ``‖u‖_X``.
+        scaled_error: The same, divided as ``tol`` is: by the norm of u less its offset.
         estimate: The model's ``answer.error``.
         relative_estimate: The model's ``answer.relative_error``.
         outputs: The outputs of the full solutions.
@@ -45,6 +46,11 @@ class Validation:
     outputs: dict[str, Array]
     output_errors: dict[str, Array]
     output_estimates: dict[str, Array]
+    _shares: Any = 1.0  # of ``‖u‖_X``, that the offset leaves
+
+    @property
+    def scaled_error(self) -> Array:
+        return self.relative_error / self._shares
 
     @property
     def effectivity(self) -> Array:
@@ -60,7 +66,7 @@ class Validation:
         points are independent draws from the law that the statement is about.
         """
         risk = 1 - check_number("confidence", confidence, 0, 1)
-        good = int((self.relative_error <= self.tol).sum())
+        good = int((self.scaled_error <= self.tol).sum())
         bad = len(self.error) - good
         return float(scipy.special.betaincinv(good, bad + 1, risk)) if good else 0.0
 
@@ -69,8 +75,10 @@ class Validation:
             figures = np.quantile(column, [0, 0.5, 0.95, 1], method="nearest")
             return f"{label:<{width}}" + "".join(f"{figure:>10.3g}" for figure in figures)
 
+        has_offset = np.min(self._shares) < 0.5
         rows = {
             "true relative error": self.relative_error,
+            **({"the same, less the offset": self.scaled_error} if has_offset else {}),
             "estimated relative error": self.relative_estimate,
             "estimate ÷ true error": self.effectivity,
         }
@@ -123,8 +131,12 @@ def against_script(
     values: Array,
     tol: float,
     solve: Callable[[dict[str, float]], Any],
+    shares: Array | float = 1.0,
 ) -> Validation:
-    """The answers at these points beside the solutions of the user's own ``solve``. Collective."""
+    """The answers at these points beside the solutions of the user's own ``solve``. Collective.
+
+    ``tol`` is relative to these ``shares`` of their norms.
+    """
     rows = []
     for value, coefficients in zip(values, np.nan_to_num(reduced.coefficients), strict=True):
         with collective(problem.comm):
@@ -133,9 +145,10 @@ def against_script(
     errors, norms, outputs = zip(*rows, strict=True)
     true = {name: np.array([each[name] for each in outputs]) for name in problem.outputs}
     result = beside(problem, values, tol, reduced, np.array(errors), np.array(norms), true)
+    result = replace(result, _shares=shares)
     explained = np.maximum(result.relative_estimate, problem.interpolation_error)
     apart = result.relative_error > np.maximum(
-        10 * explained, max(tol if tol < np.inf else 0, 1e-9)
+        10 * explained, np.maximum(tol * shares if tol < np.inf else 0, 1e-9)
     )
     if apart.any():
         warn(

@@ -78,7 +78,7 @@ def warning_levels(report: Report) -> tuple[float, dict[str, float]]:
         return np.inf, {}
     reached = report.history[-1].estimate if report.history and not report.converged else 0
     of_outputs = {name: _FAR_OVER * tol for name, tol in report.output_tol.items()}
-    return _FAR_OVER * max(report.tol, reached), of_outputs
+    return _FAR_OVER * max(report.tol * report.varying, reached), of_outputs
 
 
 def _far_over(report: Report, result: Answer) -> list[str]:

@@ -46,8 +46,8 @@ class Check:
 
     Attributes:
         points: How many.
-        worst_error: The worst true relative error.
-        under_tol: The fraction of the true relative errors that are at most the tolerance.
+        worst_error: The worst true error, relative to the solution less its offset.
+        under_tol: The fraction of those errors that are at most the tolerance.
         lowest_effectivity: The least estimate ÷ true error. Errors that are negligible beside
             the tolerance, or are round-off, do not count; if all are, it is NaN.
         highest_effectivity: The greatest.
@@ -118,6 +118,7 @@ class Report:
         projection: ``"galerkin"`` or ``"preconditioned"``.
         choices: What was chosen, and why.
         cost: The times of the build, a full solve and a query, if ``reduce`` finished the model.
+        varying: The greatest share of a solution's norm that its offset leaves, in training.
         notes: What the problem's builder had to say.
         doubts: Reasons not to trust the error estimate. Every query repeats them as a warning.
     """
@@ -132,6 +133,7 @@ class Report:
     choices: tuple[str, ...] = ()
     cost: Cost | None = None
     check: Check | None = None
+    varying: float = 1.0
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
 

@@ -3,6 +3,7 @@
 import copy
 import os
 import signal
+import warnings
 
 from mpi4py import MPI
 
@@ -61,6 +62,40 @@ def test_the_tolerance_holds_for_what_is_left_without_the_offset():
     result = fx.validate(fx.reduce(raised, training=300), raised, 20)
     variations = [CELLS**0.5 * whole(plain.solve(point)).std() for point in each(result.points)]
     assert (result.error < 1e-4 * np.array(variations)).all()
+
+
+@pytest.mark.parametrize("size", [4, 5])
+def test_a_constant_changes_no_verdict(size):
+    verdicts = []
+    for level in (0, 293, -1e5):
+        problem = cooled_rod(np.full(CELLS, level))
+        with pytest.warns(fx.AccuracyWarning, match="was not reached"):
+            rom = fx.reduce(problem, 1e-5, max_size=size + bool(level), training=100, checks=10)
+        found = fx.validate(rom, problem, 20)
+        variations = [CELLS**0.5 * whole(problem.solve(p)).std() for p in each(found.points)]
+        assert found.scaled_error == pytest.approx(found.error / variations, rel=0.25)
+        verdicts.append((found.coverage() < 0.5, rom.report.check.worst_error > 1e-5))
+    assert verdicts == [(True, True)] * 3
+
+
+def test_a_query_far_over_the_tolerance_warns_whatever_the_offset():
+    line = {"k": np.geomspace(0.9, 1, 30), "w": 0.1, "h": 2.0}
+    rom = fx.reduce(cooled_rod(np.full(CELLS, 1e5)), 1e-4, training=line)
+    rom.solve(line)
+    with pytest.warns(fx.AccuracyWarning, match="over 10 times the tolerance"):
+        assert rom.solve({"k": 0.02, "w": 1, "h": 9}).relative_error < 1e-3
+
+
+@pytest.mark.parametrize(("contrast", "lost"), [(1e2, []), (1e6, ["near"]), (1e8, ["near"])])
+def test_an_output_that_round_off_swamps_is_doubted(contrast, lost):
+    slope, is_near = sp.eye_array(CELLS) - sp.eye_array(CELLS, k=-1), np.arange(CELLS) < CELLS // 2
+    near, far = (slope.T @ sp.diags_array(1.0 * part) @ slope for part in (is_near, ~is_near))
+    ranges = [fx.Parameter("a", 1, contrast, "log"), fx.Parameter("b", 1 / contrast, 1, "log")]
+    outputs = {"near": FIRST, "far": LAST}
+    problem = fx.from_matrices([("a", near), ("b", far)], HEAT, ranges, outputs=outputs)
+    with warnings.catch_warnings(action="ignore", category=fx.AccuracyWarning):
+        doubts = " ".join(fx.reduce(problem, 1e-8, training=200).report.doubts)
+    assert [name for name in outputs if repr(name) in doubts] == lost
 
 
 def test_an_offset_that_is_not_constant_is_found_too():

@@ -70,7 +70,7 @@ def test_coverage_is_the_clopper_pearson_bound(problem, rom):
     all_good = fx.validate(rom, problem, 20, tol=0.5)
     assert all_good.coverage() == pytest.approx(0.05 ** (1 / 20))
     assert "With 95% confidence, at least 86% of points are under" in str(all_good)
-    half = fx.validate(rom, problem, 20, tol=np.median(all_good.relative_error))
+    half = fx.validate(rom, problem, 20, tol=np.median(all_good.scaled_error))
     assert half.coverage(0.975) == pytest.approx(0.2720, abs=1e-4)  # the tables' 10 of 20
 
 

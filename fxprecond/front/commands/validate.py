@@ -17,7 +17,7 @@ from fxprecond.front.sources import load_problem
 #: A model passes if at least this fraction of the true errors is under the tolerance.
 _PASS = 0.95
 _ARRAYS = (
-    "points error relative_error estimate relative_estimate effectivity "
+    "points error relative_error scaled_error estimate relative_estimate effectivity "
     "outputs output_errors output_estimates"
 )
 
@@ -67,7 +67,7 @@ def validate(
         result = fx.validate(
             rom, problem, chosen, tol=tol, seed=seed, petsc_options=solver, **drive
         )
-        under_tol = np.mean(result.relative_error <= result.tol)
+        under_tol = np.mean(result.scaled_error <= result.tol)
         outputs_under_tol = {
             name: np.mean(result.output_errors[name] <= bound)
             for name, bound in rom.report.output_tol.items()

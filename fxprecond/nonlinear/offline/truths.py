@@ -1,6 +1,7 @@
 """Full solutions for snapshots and checks, from the reduced ones."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -87,11 +88,13 @@ class Truths:
         answers = basis[:, : system.size] @ np.nan_to_num(roots.z[:, : system.size]).T
         whole = problem.whole(solutions, values)
         outputs = problem.residual.outputs(values, whole)
-        errors, norms = problem.metric.norms(solutions - answers), problem.metric.sizes(whole)[0]
+        errors = problem.metric.norms(solutions - answers)
+        norms, scales = problem.metric.sizes(whole)
         errors[(roots.error == 0) & (errors <= _ROUND_OFF * system.noise)] = 0
         true = dict(zip(problem.outputs, outputs.T, strict=True))
         truth = beside(problem, values, tol, answer_of(system, values, roots), errors, norms, true)
         with np.errstate(all="ignore"):
+            truth = replace(truth, _shares=np.where(scales > 0, scales / norms, 1))
             ratios = abs(outputs - roots.outputs) / roots.unknown
         return truth, solutions, np.where(np.isfinite(ratios), ratios, 0)
 

@@ -1,5 +1,6 @@
 """A reduced system's errors against the tolerances, with no full solve."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 
 import numpy as np
@@ -10,9 +11,9 @@ from fxprecond.base.arrays import Array
 from fxprecond.greedy.estimates import Estimates
 from fxprecond.greedy.goal import Goal
 from fxprecond.model.stacks import relative, squares
+from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.steady.model.answering import output_errors, unknown_part
 from fxprecond.steady.model.equations import ReducedSystem, Solved, estimate
-from fxprecond.steady.offline.growth import Growth
 
 #: A difference of squares leaves this much noise in a norm.
 _CANCELLATION = 1e-7
@@ -24,19 +25,19 @@ _NOISE = 30
 _OFFSET = 5
 
 
-class ErrorMeasure:
-    """Measures errors against the goal, for the basis as it stands. Every method is collective.
+class Offsets:
+    """What ``tol`` is relative to, for the ``system`` on this ``basis``. Making one is collective.
 
-    The tolerance is relative to the solution less its offset, so that kelvins cost no more accuracy
-    than degrees Celsius. The offset is the constant part of each field, or else the mean solution
-    over the ranges, where that dwarfs all that varies.
+    It is the solution less its offset, so that kelvins cost no more accuracy than degrees Celsius.
+    The offset is the constant part of each field, or else the mean solution over the ``training``
+    points, where that dwarfs all that varies.
     """
 
-    def __init__(self, growth: Growth, goal: Goal, training: Array) -> None:
-        self._problem, self._goal = growth.problem, goal
-        problem, system = growth.problem, growth.system()
-        self._levels = blocks.inner(problem.comm, growth.basis, problem.levels.vectors)
-        self._limits = np.array([goal.output_tol.get(name, np.inf) for name in problem.outputs])
+    def __init__(
+        self, problem: AffineProblem, system: ReducedSystem, basis: Array, training: Array
+    ) -> None:
+        self._problem = problem
+        self._levels = blocks.inner(problem.comm, basis, problem.levels.vectors)
         self._whole, self._mean, self._varying = system, None, np.inf
         sample = np.vstack(
             [np.hstack([s.finer, s.gamma])[s.error < np.inf] for s in system.solve(training[:32])]
@@ -50,8 +51,7 @@ class ErrorMeasure:
         coefficients, gamma = np.hsplit(points - self._mean, [self._whole.vectors])
         return self._whole.norms(gamma, coefficients)
 
-    def scales(self, values: Array, solved: Solved) -> Array:
-        """What ``tol`` is relative to. Not collective."""
+    def __call__(self, values: Array, solved: Solved) -> Array:
         finer = np.pad(solved.finer, ((0, 0), (0, self._whole.vectors - solved.finer.shape[1])))
         norms = self._whole.norms(solved.gamma, finer)
         levels = finer.conj() @ self._levels + solved.gamma.conj() @ self._problem.levels.lifted
@@ -60,6 +60,29 @@ class ErrorMeasure:
             distances = self._distances(np.hstack([finer, solved.gamma]))
             scales = np.minimum(scales, _OFFSET * np.maximum(distances, self._varying))
         return np.maximum(scales, _CANCELLATION * norms)
+
+    def shares(self, values: Array) -> Array:
+        """Of the solutions' norms. It is 1 where the error is round-off, or the system singular."""
+        found = []
+        with np.errstate(all="ignore"):
+            for solved in self._whole.solve(values):
+                shares = self(values, solved) / solved.norm
+                counts = (shares > 0) & (solved.error > 5 * solved.round_off)
+                found.append(np.where(counts, np.minimum(shares, 1), 1))
+        return self._problem.comm.bcast(np.concatenate(found))
+
+
+class ErrorMeasure:
+    """Measures errors against the goal, for the basis as it stands. Every method is collective.
+
+    ``scales`` gives what ``tol`` is relative to, for points and their solutions.
+    """
+
+    def __init__(
+        self, problem: AffineProblem, goal: Goal, scales: Callable[[Array, Solved], Array]
+    ) -> None:
+        self._problem, self._goal, self._scales = problem, goal, scales
+        self._limits = np.array([goal.output_tol.get(name, np.inf) for name in problem.outputs])
 
     def estimate(
         self, system: ReducedSystem, spread: Array, values: Array, slack: Array
@@ -82,7 +105,7 @@ class ErrorMeasure:
     def _table(
         self, system: ReducedSystem, spread: Array, values: Array, solved: Solved, slack: Array
     ) -> Array:
-        scales, failed = self.scales(values, solved), ~(solved.error < np.inf)
+        scales, failed = self._scales(values, solved), ~(solved.error < np.inf)
         # P is likely to misjudge the remainder by the factor by which it misjudges the known step.
         known = np.sqrt(squares(solved.step))
         remainder = solved.remainder / np.clip(solved.gain, 1e-3, 1e3)[:, None]

@@ -16,11 +16,11 @@ from fxprecond.greedy.training import Training
 from fxprecond.greedy.validation import Validation
 from fxprecond.model.contents import Contents, Model
 from fxprecond.model.report import Report
-from fxprecond.steady.model.answering import answer
+from fxprecond.steady.model.answering import answer, noise
 from fxprecond.steady.model.equations import ReducedSystem, spare_for
 from fxprecond.steady.model.steady_model import SteadyModel
 from fxprecond.steady.offline.comparison import SPREAD, compare, needed_spread
-from fxprecond.steady.offline.error_measure import ErrorMeasure
+from fxprecond.steady.offline.error_measure import ErrorMeasure, Offsets
 from fxprecond.steady.offline.factor_policy import FactorPolicy
 from fxprecond.steady.offline.growth import Growth
 from fxprecond.steady.offline.projection_choice import (
@@ -33,6 +33,8 @@ from fxprecond.steady.offline.projection_choice import (
 #: The basis sizes at which Galerkin's projection is reviewed: each half as large again.
 #: Reviewed only at the end, `films` takes more vectors and half as many factors again.
 _REVIEWS = tuple(round(12 * 1.5**step) for step in range(12))
+#: The training points at which a finished model's offsets and round-off are looked at.
+_SURVEYED = 256
 
 
 class SteadyBuilder:
@@ -89,7 +91,11 @@ class SteadyBuilder:
 
     def measure(self) -> ErrorMeasure:
         """For the basis and the factors as they stand."""
-        return ErrorMeasure(self.growth, self.goal, self.domain.training)
+        return ErrorMeasure(self.growth.problem, self.goal, self._offsets(self.growth.system()))
+
+    def _offsets(self, system: ReducedSystem) -> Offsets:
+        basis = self.growth.basis[:, : system.vectors]
+        return Offsets(self.growth.problem, system, basis, self.domain.training)
 
     def estimate(self, values: Array, sizes: Sizes, slack: Array) -> Estimates:
         if self._measured is None or self._measured[0] is not self.growth.system():
@@ -143,6 +149,16 @@ class SteadyBuilder:
         return len(self.factors) > before
 
     def model(self, sizes: Sizes, contents: Contents) -> Model:
+        if contents.report.reason != "interrupted":
+            system, points = self.growth.system(sizes), self.domain.training[:_SURVEYED]
+            lost = self.growth.agreed(_lost_outputs(system, points))
+            shares = self._offsets(system).shares(points)
+            report = replace(
+                contents.report,
+                varying=float(shares[shares < 1].max(initial=0)) or 1.0,
+                doubts=(*contents.report.doubts, *lost),
+            )
+            contents = replace(contents, report=report)
         return self.steady_model(sizes, contents)
 
     def steady_model(self, sizes: Sizes, contents: Contents) -> SteadyModel:
@@ -186,6 +202,26 @@ class SteadyBuilder:
                 "unknowns. Give product= a matrix without the penalty, or leave it out."
             )
         return doubts
+
+
+def _lost_outputs(system: ReducedSystem, points: Array) -> list[str]:
+    """A doubt for each output that the rest of the solution outgrows by many orders.
+
+    One that is next to nothing wherever the solution is of its usual size is left alone.
+    """
+    chunks, doubts = list(system.solve(points)), []
+    sound = np.concatenate([solved.error < np.inf for solved in chunks])
+    floors = np.vstack([solved.slopes * solved.norm[:, None] for solved in chunks])[sound]
+    noises = np.vstack([noise(solved) for solved in chunks])[sound]
+    sizes = np.vstack([abs(solved.outputs) for solved in chunks])[sound]
+    for name, floor, lost in zip(system.outputs, floors.T, (noises > 1e-4 * sizes).T, strict=True):
+        if not lost.all() and (lost := lost & (floor > 1e3 * floor[~lost].min())).any():
+            doubts.append(
+                f"The output {name!r} is so small beside the rest of the solution, at points such "
+                f"as {system.theta.parameters.describe(points[sound][lost][0])}, that round-off "
+                "makes its error estimate far too large. Narrow the ranges, or rescale u."
+            )
+    return doubts
 
 
 def _penalty_rows(growth: Growth) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ import scipy.linalg
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
-from fxprecond.greedy.domain import Ranges
+from fxprecond.greedy.domain import Ranges, are_defined
 from fxprecond.greedy.goal import Goal
 from fxprecond.greedy.validation import Validation, against_script
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.steady.model.answering import answer
 from fxprecond.steady.model.steady_model import SteadyModel
 from fxprecond.steady.offline.comparison import compare
+from fxprecond.steady.offline.error_measure import Offsets
 from fxprecond.steady.offline.growth import Growth
 from fxprecond.steady.offline.projection_choice import first_choice
 from fxprecond.steady.offline.steady_builder import SteadyBuilder
@@ -51,12 +53,15 @@ def validate(
     solve: Callable[[dict[str, float]], Any] | None = None,
 ) -> Validation:
     system, spread, basis = model.system, model.spread, model.contents.vectors(model.vectors)
+    typical = problem.parameters.draw(32, seed, Stream.TRAINING)
+    typical = typical[are_defined(problem.coefficients, typical)]
+    shares = Offsets(problem, system, basis, typical).shares(values)
     if solve is not None:
         reduced = answer(system, spread, values)
-        return against_script(problem, reduced, basis[:, : model.size], values, tol, solve)
+        return against_script(problem, reduced, basis[:, : model.size], values, tol, solve, shares)
     with FactorPool(problem.operator, **solver, lean=True) as pool:
         solves = Growth(problem, pool, None, galerkin=True).solves
-        return compare(solves, system, spread, basis, values, tol)
+        return replace(compare(solves, system, spread, basis, values, tol), _shares=shares)
 
 
 def difference(model: SteadyModel, problem: AffineProblem) -> str | None:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from fxprecond.algebra.collective import share_out
 from fxprecond.algebra.pool import FactorPool
@@ -105,7 +106,10 @@ class RealGrowth(Growth):
         return count + int(0 < count < len(self._are_positions) and self._are_positions[count - 1])
 
     def system(self, sizes: Sizes | None = None) -> ReducedSystem:
-        return super().system(sizes and self.snapped(sizes))
+        system = super().system(sizes and self.snapped(sizes))
+        if self.contour.problem.structure.needs_whole_space and _is_graded(system):
+            return replace(system, magnitudes=0 * system.magnitudes)
+        return system
 
     def real_system(self, sizes: Sizes | None = None) -> ReducedSystem:
         """The greedy keeps everything in complex arrays, of which only P's terms need to be."""
@@ -159,6 +163,14 @@ class RealGrowth(Growth):
             self._take(self._modes, value, solutions * weights)
         self.add_factors(value)
 
+    def complete(self) -> bool:
+        """Take in the whole space, as the answer. Returns whether that is new."""
+        is_new, self.held = self.held < self.problem.size, self.problem.size
+        vectors = self.contour.problem.structure.whole_space()
+        self._extend(np.repeat(self.snapshots[:1], self.held, axis=0), vectors)
+        self._refresh()
+        return is_new
+
     def add_factors(self, values: Array) -> None:
         super().add_factors(values)
         self._refresh()
@@ -172,7 +184,7 @@ class RealGrowth(Growth):
         system, count = self.system(), len(self.contour.switches)
         points = self.contour.siblings(values)
         coarse, finer = (responses(system, points, count, n) for n in (system.size, system.vectors))
-        scales = self.agreed(self.scales(points, finer))
+        scales = self.agreed(self.scales.at(points, finer))
         own = np.flatnonzero((points == np.repeat(values, count, axis=0)).all(axis=1))
         share = np.median(relative(allowed, scales[own])) if len(own) == len(values) else 0
         if count == 1 or self.solves.iterates:
@@ -193,7 +205,7 @@ class RealGrowth(Growth):
         def hardest(value: Array) -> Array:
             points = self.contour.siblings(value[None])
             step = responses(system, points, count, system.vectors)
-            scales = self.scales(points, step)
+            scales = self.scales.at(points, step)
             step[:, : system.size] -= responses(system, points, count, system.size)
             return points[relative(np.linalg.norm(step, axis=1), scales).argmax()]
 
@@ -230,3 +242,14 @@ class RealGrowth(Growth):
             vectors = modes.take(self.basis, snapshots, most, solve, enough)
         self._extend(np.resize(values, (vectors.shape[1], values.shape[1])), vectors)
         self._refresh()
+
+
+def _is_graded(system: ReducedSystem) -> bool:
+    """As a filter's companion form is. Its diagonal tells nothing of its round-off, which in a
+    basis of unit vectors is only that of each entry."""
+    assert system.galerkin is not None
+    sizes = abs(system.galerkin.operator).sum(axis=0)
+    if not sizes.size:
+        return False
+    units = scipy.linalg.lapack.dgebal(sizes, scale=1, permute=0)[3]
+    return bool(units.max() > 1e6 * units.min())

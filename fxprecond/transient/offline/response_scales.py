@@ -1,13 +1,16 @@
 """What ``tol`` is relative to on the contour: the sizes of the responses that signals draw."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
-from fxprecond.model.stacks import solve_stack, squares
-from fxprecond.steady.model.equations import ReducedSystem
+from fxprecond.greedy.estimates import Estimates
+from fxprecond.model.stacks import relative, solve_stack, squares
+from fxprecond.steady.model.equations import ReducedSystem, Solved
+from fxprecond.steady.offline.error_measure import ErrorMeasure
 from fxprecond.transient.model.dynamics import CANCELLATION
 from fxprecond.transient.offline.contour import Contour
 
@@ -55,7 +58,10 @@ class ResponseScales:
             self._floors = {}
         self.levels = blocks.inner(comm, basis, self._problem.levels.vectors).real
 
-    def __call__(self, points: Array, coefficients: Array) -> Array:
+    def __call__(self, points: Array, solved: Solved) -> Array:
+        return self.at(points, solved.finer)
+
+    def at(self, points: Array, coefficients: Array) -> Array:
         """Given the solutions at these points."""
         values, switches, s = self._contour.problem.timing.parts(points)
         # A floor is the same all along the band, and all along the rest of the contour.
@@ -87,3 +93,15 @@ class ResponseScales:
             CANCELLATION * norms, 1e-3 * np.sqrt(squares(coefficients)) * (1 - switches[:, -1])
         )
         return np.nan_to_num(np.maximum(varying, least), posinf=0)
+
+
+class ResponseMeasure(ErrorMeasure):
+    def estimate(
+        self, system: ReducedSystem, spread: Array, values: Array, slack: Array
+    ) -> Estimates:
+        """The estimates are relative to the scales too. At its own frequency, a response may be
+        next to nothing."""
+        found = super().estimate(system, spread, values, slack)
+        with np.errstate(invalid="ignore"):
+            errors = relative(found.excess * found.allowed, found.scales)
+        return replace(found, relative=np.fmin(errors, found.relative))

@@ -24,7 +24,7 @@ from fxprecond.transient.model.linear_runs import LinearRuns
 from fxprecond.transient.model.transient_model import TransientModel
 from fxprecond.transient.offline.contour import Contour
 from fxprecond.transient.offline.real_growth import MANY_LOADS, RealGrowth
-from fxprecond.transient.offline.response_measure import ResponseMeasure
+from fxprecond.transient.offline.response_scales import ResponseMeasure
 from fxprecond.transient.offline.trial_runs import TrialRuns
 
 #: Few points of the user's are repeated, with other frequencies, up to this many for each channel.
@@ -106,7 +106,7 @@ class TimeBuilder(SteadyBuilder):
         self._screened = 0  # the size of the basis when the hardest loads were last sought
 
     def measure(self) -> ResponseMeasure:
-        return ResponseMeasure(self.growth, self.goal, self.domain.training)
+        return ResponseMeasure(self.growth.problem, self.goal, self.growth.scales)
 
     def tune(self, training: Training, *, final: bool) -> bool:
         growth = self.growth
@@ -117,7 +117,19 @@ class TimeBuilder(SteadyBuilder):
 
     def finish(self, training: Training, sizes: Sizes, estimates: Estimates) -> Sizes | None:
         found = super().finish(training, sizes, estimates)
-        return found and self._trials.passing(training, found)
+        found = found and self._trials.passing(training, found)
+        is_unstable = len(self._trials.unstable) and not self._trials.is_own
+        if found and (is_unstable or not estimates.passes) and self._may_complete(training):
+            training.update(stalled=0)
+            return None if self.growth.complete() else found
+        return found
+
+    def _may_complete(self, training: Training) -> bool:
+        """Where Galerkin's projection fails, as on vibration in wild units, none may be needed."""
+        problem, goal = self.growth.contour.problem, self.goal
+        is_small = problem.size <= goal.max_size and problem.laplace.operator.nullspace is None
+        is_wanted = goal.tol > 0 and not training.interrupted()
+        return is_small and is_wanted and not problem.structure.is_definite
 
     def model(self, sizes: Sizes, contents: Contents) -> TransientModel:
         growth, steady = self.growth, self.steady_model(sizes, contents)
