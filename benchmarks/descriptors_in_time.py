@@ -163,7 +163,9 @@ def ladder(sections: int = 200) -> Case:
     nodes, currents = 2 * sections + 1, sections + 1
     resistors, coils = _slope(nodes)[:, ::2], _slope(nodes)[:, 1::2]
     branches = sp.hstack([coils, -sp.eye_array(nodes, 1)])
-    capacities = 2e-10 * np.random.default_rng(0).uniform(0.5, 2, nodes) * (1 - np.arange(nodes) % 2)
+    capacities = (
+        2e-10 * np.random.default_rng(0).uniform(0.5, 2, nodes) * (1 - np.arange(nodes) % 2)
+    )
     capacities[0] = 0
     end = sp.diags_array(0.02 * (np.arange(nodes) == nodes - 1))
     is_voltage = np.arange(nodes + currents) < nodes

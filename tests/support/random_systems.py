@@ -58,7 +58,9 @@ class System:
             moving[~slow], direct[~slow] = -inverse @ operator[~slow], inverse @ load[~slow]
             moving = moving[:, slow]
         tests = moving * slow[:, None]
-        E, A, b = (tests.T @ x for x in (mass @ moving, operator @ moving, load - operator @ direct))
+        E, A, b = (
+            tests.T @ x for x in (mass @ moving, operator @ moving, load - operator @ direct)
+        )
         y = _by_modes(E, A, b, tests.T @ start, times, signal)
         states = y @ moving.T + np.outer(signal, direct)
         if self.constraints:
@@ -138,7 +140,9 @@ def index_2(random, size):
     rod, places = _rod(random, size - count), random.permutation(size - count)
     ties = size * np.subtract(*np.eye(size - count)[places[: 2 * count].reshape(2, -1)])
     operator = np.block([[rod.matrices[0], ties.T], [ties, np.zeros((count, count))]])
-    mass, varied, load = (np.pad(x, (0, count)) for x in (10 * rod.matrices[1], rod.varied, rod.load))
+    mass, varied, load = (
+        np.pad(x, (0, count)) for x in (10 * rod.matrices[1], rod.varied, rod.load)
+    )
     return System([operator, mass], varied, load, constraints=count)
 
 
@@ -171,7 +175,9 @@ def signals(random, max_frequency):
     return {
         "jumps": (times, levels),
         "uneven": tone(anywhere(80)),
-        "coarse": tone(np.linspace(0, DURATION, int(random.uniform(3, 8) * DURATION * max_frequency))),
+        "coarse": tone(
+            np.linspace(0, DURATION, int(random.uniform(3, 8) * DURATION * max_frequency))
+        ),
         "few": (anywhere(4), random.normal(size=6)),
         "noise": (even, random.normal(size=len(even))),
         "early": (np.append(0, np.geomspace(1e-5, DURATION, 40)), np.ones(41)),

@@ -47,8 +47,9 @@ class TransientModel:
     )
 
     def __post_init__(self) -> None:
-        # The modes that waited for a later step are lost, so a resumed run has no point done with.
-        state = replace(self.contents.state, stale=np.empty(0))
+        # The modes that waited for a later step are lost, and a resumed run may have another band.
+        # So it has no point done with.
+        state = replace(self.contents.state, stale=np.empty(0), stalled=0)
         object.__setattr__(self, "contents", replace(self.contents, state=state))
 
     @property

@@ -6,6 +6,7 @@ hold any frequency. Both are mended by solves where the model's own poles say th
 
 from bisect import bisect_left
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -53,10 +54,10 @@ class TrialRuns:
         """Sizes that pass in time, or else the best there are; or None once the basis has grown."""
         growth, values, before = self._growth, self._points(training), self._growth.vectors
         growth.listen(values[:_CORNERS])
-        is_started = growth.contour.switches[-1, -1] and not self._problem.timing.steady
         sizes = growth.snapped(sizes if sizes.answer >= self._least else self._sizes(self._least))
-        if is_started and 0 < training.goal.tol < np.inf:
-            sizes = self._serving_start(training, values, sizes)
+        self.start_error = 0.0
+        for switches in self._starts() if 0 < training.goal.tol < np.inf else []:
+            sizes = self._serving_start(training, values, sizes, switches)
         if growth.vectors == before:
             sizes = self._stable(training, values, sizes)
         return sizes if growth.vectors == before else None
@@ -100,34 +101,53 @@ class TrialRuns:
 
     # The start.
 
-    def _serving_start(self, training: Training, values: Array, sizes: Sizes) -> Sizes:
-        tol, errors = training.goal.tol, self._at_each(values, sizes, self._start_error)
+    def _starts(self) -> list[Array]:
+        """The channels of the runs in which no input varies.
+
+        The inputs are at rest. Where a step would ring, the loads are also tried at zero: a string
+        that is plucked by one is then let go.
+        """
+        contour, problem = self._growth.contour, self._problem
+        if problem.timing.steady:
+            return []
+        found = [contour.switches[-1]] * int(contour.switches[-1, -1])
+        held = problem.variables.inputs_in(" ".join(problem.laplace.lift.coefficients.texts))
+        released = contour.rest * np.isin(problem.input_names, held)
+        if self._growth.setting().rings and (released != contour.rest).any():
+            found.append(np.append(released, 1))
+        return found
+
+    def _serving_start(
+        self, training: Training, values: Array, sizes: Sizes, switches: Array
+    ) -> Sizes:
+        measure = partial(self._start_error, switches)
+        tol, errors = training.goal.tol, self._at_each(values, sizes, measure)
         for value in values[np.argsort(-errors)][: (errors > _PASS * tol).sum(), None]:
 
             def passes(answer: int, value: Array = value) -> bool:
-                return self._at_each(value, self._sizes(answer), self._start_error)[0] <= _AIM * tol
+                return self._at_each(value, self._sizes(answer), measure)[0] <= _AIM * tol
 
             if passes(sizes.answer):
                 continue
             failing = sizes.answer
             while not (is_served := passes(largest := self._largest(training))):
                 failing = largest
-                if not (self._may_grow(training) and self._add_for_start(value[0])):
+                if not (self._may_grow(training) and self._add_for_start(value[0], switches)):
                     break
             tried = range(failing + 1, largest, largest // 32 + 1)
             answer = [*tried, largest][bisect_left(tried, True, key=passes)]
             self._least, sizes = answer, self._sizes(max(answer, sizes.answer))
             if not is_served:
-                [error] = self._at_each(value, sizes, self._start_error)
-                self.start_error = float(error) * (error > tol)
-                return sizes
-        self.start_error = 0.0
+                [error] = self._at_each(value, sizes, measure)
+                self.start_error = max(self.start_error, float(error) * (error > tol))
+                break
         return sizes
 
-    def _start_error(self, dynamics: Dynamics) -> float:
-        """The estimate of a run with the inputs at rest. It is 0 if that fails."""
+    @staticmethod
+    def _start_error(switches: Array, dynamics: Dynamics) -> float:
+        """The estimate of a run with these channels throughout. It is 0 if that fails."""
         system, worst, scale = dynamics.system, 0.0, 0.0
-        signals = np.tile(self._growth.contour.switches[-1], (_STEPS + 1, 1))
+        signals = np.tile(switches, (_STEPS + 1, 1))
         for span in _SPANS:
             times = np.linspace(0, span * dynamics.setting.duration, _STEPS + 1)
             if (run := dynamics.run(system.size, times, signals)) is None:
@@ -138,13 +158,13 @@ class TrialRuns:
                 break  # what lasts is not worst early
         return worst / scale if scale else 0.0
 
-    def _add_for_start(self, value: Array) -> bool:
+    def _add_for_start(self, value: Array, switches: Array) -> bool:
         """Solve at the mirror images of the poles where the error is worst."""
         growth, contour = self._growth, self._growth.contour
         poles = self._poles(value, growth.vectors)[0]
         poles = poles[np.argsort(abs(poles))][:: len(poles) // _POLES + 1]
         shifts = contour.shift + abs(poles.real) + 1j * poles.imag
-        points = self._problem.timing.points(value, contour.switches[-1], shifts)
+        points = self._problem.timing.points(value, switches, shifts)
         # In time, an error lasts for about 1 / Re s, and the constant channel's transform is 1/s.
         weights = shifts.real / abs(shifts)
         errors = np.concatenate([solved.error for solved in growth.system().solve(points)])

@@ -14,35 +14,42 @@ from fxprecond.transient.problem.sparse_rows import Rows, applied, first_row, tr
 
 class Pairs(NamedTuple):
     roles: Array  # of the owned unknowns: 1 for a position, −1 for a velocity, or else 0
-    swap: Rows  # exchanges each position with its velocity, and drops the other unknowns
+    swap: Rows  # turns each position into its velocity and back, and drops the other unknowns
 
 
 def velocity_pairs(comm: MPI.Intracomm, operator: Rows, mass: Rows) -> Pairs | None:
     """From the rows that say ``N x' = c N v``, in any order and for any N. Collective.
 
-    There are none, unless half of the unknowns are paired.
+    If N is diagonal, each row may have its own c, as with momenta. There are no pairs, unless half
+    of the unknowns are paired.
     """
     (owned, size), first = mass.shape, first_row(comm, mass)
     numbers = np.arange(first, first + owned)
     (position, weight), (velocity, pull) = _largest(mass), _largest(operator)
     found = (weight != 0) & (pull != 0) & (abs(mass.multiply(operator)).sum(axis=1) == 0)
     found &= (position == numbers) | (velocity == numbers)
-    ratios = np.divide(pull, weight, out=np.zeros(owned), where=found).astype(np.float32)
+    exact = np.divide(pull, weight, out=np.zeros(owned), where=found)
+    is_single = (position == numbers) & ((mass != 0).sum(1) + (operator != 0).sum(1) == 2)
+    gains = np.where(is_single & (exact < 0), -exact, 1)
+    ratios = (exact / gains).astype(np.float32)
     values, counts = np.unique(np.concatenate(comm.allgather(ratios[found])), return_counts=True)
     if 4 * counts.max(initial=0) < size:
         return None
     # With no damping, the rows v' = −ω² x look the same, but for their sign.
     found &= ratios == values[counts.argmax()]
     places = np.flatnonzero(found), (position + velocity - numbers)[found]
-    half = scipy.sparse.csr_array((np.ones(len(places[0])), places), mass.shape)
-    other = transposed(comm, half)
+    half, back = (
+        scipy.sparse.csr_array((gains[found] ** power, places), mass.shape) for power in (1, -1)
+    )
+    other = transposed(comm, back)
     roles = found * np.where(position == numbers, 1.0, -1.0)
-    pairs = Pairs(roles - applied(comm, other, roles), scipy.sparse.csr_array(half + other))
+    pairs = Pairs(roles - applied(comm, other.sign(), roles), scipy.sparse.csr_array(half + other))
 
     probe = random_uniform(numbers, 1, 0, Stream.START)[:, 0]
     moved = applied(comm, pairs.swap, probe * (pairs.roles > 0)) + probe * (pairs.roles >= 0)
     gaps = abs(ratios * applied(comm, mass, probe) - applied(comm, operator, moved))
-    is_wrong = (found & (gaps > 1e-5 * abs(pull))) | (pairs.swap.sum(axis=1) != abs(pairs.roles))
+    is_wrong = found & (gaps > 1e-5 * abs(pull) / gains)
+    is_wrong |= pairs.swap.sign().sum(axis=1) != abs(pairs.roles)
     return None if comm.allreduce(int(is_wrong.any())) else pairs
 
 
