@@ -12,6 +12,9 @@ from fxprecond.transient.problem.transient_problem import TransientProblem
 
 #: The contour goes on beyond the band, for this many times its width, to cover jumps of signals.
 _REACH = 30.0
+#: With a singular mass, this share of those points lies on the real axis, up to so many times
+#: further out. A pressure jumps with its load, to its value at s = ∞.
+_INSTANT, _FURTHER = 0.25, 1e3
 #: Its angle there. A flow carries a jump far, which only values of s near the
 #: imaginary axis show. Vibration has resonances there, which would each take a vector or two.
 _OF_FLOW, _OF_VIBRATION = np.exp(1j * np.radians([82, 65]))
@@ -110,6 +113,9 @@ class Contour:
                 * np.expm1(place * np.log1p(_REACH)),
             ],
         )
+        if timing.algebraic:
+            far = _REACH * max(self.top, self.shift) * _FURTHER**place
+            s = np.where((kind == 3) & (luck > 1 - _INSTANT), far, s)
         switches = random.choice(self.switches, len(values))
         if timing.steady:
             s[(luck < _STEADY) | (switches[:, -1] == 1)] = 0

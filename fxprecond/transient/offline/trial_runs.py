@@ -164,6 +164,8 @@ class TrialRuns:
         poles = self._poles(value, growth.vectors)[0]
         poles = poles[np.argsort(abs(poles))][:: len(poles) // _POLES + 1]
         shifts = contour.shift + abs(poles.real) + 1j * poles.imag
+        if self._problem.timing.algebraic:  # the first instant is beyond all poles
+            shifts = np.append(shifts, abs(shifts).max(initial=contour.top) * np.array([1e1, 1e3]))
         points = self._problem.timing.points(value, switches, shifts)
         # In time, an error lasts for about 1 / Re s, and the constant channel's transform is 1/s.
         weights = shifts.real / abs(shifts)
