@@ -59,7 +59,9 @@ def by_splitting(matrices: Array, loads: Array, quickest: float) -> FirstOrder:
     if order == 2:  # for y = [x, x'/σ]
         transfer = np.block([[shares[1] + shares[2], shares[2]], [-shares[0], shares[2]]])
         drives = np.vstack([drives, drives])
-    transfer, units = _balanced(transfer)
+    # Without the identity, the column of a tiny mass would shrink its unknown into round-off.
+    units = _balanced(abs(transfer) + np.eye(len(transfer)))[1]
+    transfer = transfer * units / units[:, None]
     triangle, vectors, count = scipy.linalg.schur(
         transfer, sort=lambda real, imaginary=0.0: abs(complex(real, imaginary)) > ZERO
     )
