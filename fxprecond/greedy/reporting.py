@@ -129,7 +129,7 @@ def warnings_of(model: Model) -> list[Warning]:
         found.append(
             UserWarning(
                 f"This model is not much quicker than the problem itself: {cost}. Raise tol, "
-                "narrow the ranges, or use problem.solve."
+                "narrow the ranges, or solve in full."
             )
         )
     return found

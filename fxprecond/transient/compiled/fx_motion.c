@@ -59,14 +59,16 @@ static int fx_solve_scaled(const fx_motion *m, int n, const double *matrix, doub
     return fx_all_finite(n * m->width, loads);
 }
 
-/* In the units, powers of two, that make each row of the square as large as its column. */
-static void fx_balance(const fx_motion *m, double *table) {
+/* In the units, powers of two, that make each row of the square as large as its column. Both
+   count as `least` at least. */
+static void fx_balance(const fx_motion *m, double least, double *table) {
     const ptrdiff_t n = m->exponential.states, width = m->width;
     for (int i = 0; i < n; i++) m->units[i] = 1;
     for (int sweep = 0, is_changed = 1; is_changed && sweep < 100; sweep++) {
         is_changed = 0;
         for (int i = 0; i < n; i++) {
-            double column = 0, row = sqrt(fx_squares((int)n, table + i * width));
+            double column = least * least;
+            const double row = sqrt(column + fx_squares((int)n, table + i * width));
             for (int k = 0; k < n; k++) column += table[k * width + i] * table[k * width + i];
             if (!((column = sqrt(column)) > 0 && row > 0 && isfinite(column + row))) continue;
             const double unit = ldexp(1, (int)lround((log2(row) - log2(column)) / 2));
@@ -91,7 +93,7 @@ static int fx_by_mass(const fx_motion *m, const fx_equations *e) {
     if (!fx_solve_scaled(m, m->size, mass, rows)) return 0;
     for (int i = 0; i < n - size; i++) form[i * width + size + i] = 1;
     memcpy(form + (n - size) * width, rows, (size_t)(size * width) * sizeof(double));
-    fx_balance(m, form);
+    fx_balance(m, 0, form);
     for (int i = 0; i < n; i++)
         for (int j = 0; j < n; j++)
             if (fabs(form[i * width + j]) > e->quickest) return 0;
@@ -112,7 +114,7 @@ static int fx_shifted_form(const fx_motion *m, const fx_equations *e, double shi
         if (!fx_solve_scaled(m, m->size, sum, rows)) return 0;
         memcpy(form + half * size * m->width, rows, (size_t)(size * m->width) * sizeof(double));
     }
-    fx_balance(m, form);
+    fx_balance(m, 1, form); /* or the column of a tiny mass would shrink its unknown away */
     return 1;
 }
 

@@ -169,6 +169,6 @@ class TimeBuilder(SteadyBuilder):
         signals = np.ones((1, len(times), timing.channels))
         query = partial(LinearRuns, model.stationary, model.setting, value, times, signals, None)
         loop = growth.loop_seconds(value[0], _STEPS)
-        note = f"cost: of a run of {_STEPS:,} steps, and of as many implicit ones on one factor"
+        note = f"a query is a run of {_STEPS:,} steps, and a full solve as many on one factor"
         cost = growth.agreed(with_times(report.cost, loop, query, 1))
         return replace(report, cost=cost, choices=(*report.choices, *[note] * bool(cost)))
