@@ -1,10 +1,17 @@
 #include "fx_products.h"
 
 #define FX_ADD_ROW(type, sums, k)                                                                  \
-    FX_FOR (int i = 0; i < rows; i++)                                                              \
-        FX_FOR (int j = 0; j < vectors; j++)                                                       \
-    sums[i * vectors + j] +=                                                                       \
-        a.at[i * a.down + (k) * a.across] * ((const type *)(b + (k) * b_stride))[j]
+    do {                                                                                           \
+        type row[6];                                                                               \
+        FX_FOR (int j = 0; j < vectors; j++) {                                                     \
+            type entries = ((const type *)(b + (k) * b_stride))[j];                                \
+            if (rows > 1) FX_HOLD(entries);                                                        \
+            row[j] = entries;                                                                      \
+        }                                                                                          \
+        FX_FOR (int i = 0; i < rows; i++)                                                          \
+            FX_FOR (int j = 0; j < vectors; j++)                                                   \
+                sums[i * vectors + j] += a.at[i * a.down + (k) * a.across] * row[j];               \
+    } while (0)
 
 /* A piece of C that fits the registers. Its sizes are constants at each call. A small one is summed
    in several ways at once, since each addition must wait for the last. */
@@ -38,7 +45,7 @@ FX_DEFINE_TILE(fx_wide_tile, fx_wide)
 
 #define FX_PIECE                                                                                   \
     mode, inner, (fx_view){a.at + i * a.down, a.down, a.across}, b + j, b_stride,                  \
-        c + i *c_stride + j, c_stride
+        &c[i * c_stride + j], c_stride
 #define FX_TILE(rows, vectors) fx_tile(rows, vectors, FX_PIECE)
 #define FX_WIDE_TILE(rows, vectors) fx_wide_tile(rows, vectors, FX_PIECE)
 
@@ -53,8 +60,7 @@ FX_API void fx_multiply(fx_mode mode, int rows, int inner, int columns, fx_view 
     if (j + 2 * FX_WIDE <= wide) {
         for (i = 0; i < fours; i += 4) FX_WIDE_TILE(4, 2);
     } else if (j < wide) {
-        for (i = 0; i + 8 <= fours; i += 8) FX_WIDE_TILE(8, 1);
-        if (i < fours) FX_WIDE_TILE(4, 1);
+        for (i = 0; i < fours; i += 4) FX_WIDE_TILE(4, 1);
     }
     for (i = fours; i < rows; i++) {
         for (j = 0; j + 6 * FX_WIDE <= wide; j += 6 * FX_WIDE) FX_WIDE_TILE(1, 6);
@@ -63,8 +69,7 @@ FX_API void fx_multiply(fx_mode mode, int rows, int inner, int columns, fx_view 
         else if (j < wide) FX_WIDE_TILE(1, 1);
     }
     if (FX_WIDE > FX_LANES && (j = wide) < whole) {
-        for (i = 0; i + 8 <= rows; i += 8) FX_TILE(8, 1);
-        for (; i + 4 <= rows; i += 4) FX_TILE(4, 1);
+        for (i = 0; i < fours; i += 4) FX_TILE(4, 1);
         for (; i < rows; i++) FX_TILE(1, 1);
     }
     for (j = whole; j < columns; j++)

@@ -26,6 +26,13 @@ typedef double fx_wide __attribute__((vector_size(64), aligned(8), may_alias));
 typedef fx_lanes fx_wide;
 #endif
 
+/* Keeps a vector in a register, where GCC would read it from memory for every use. */
+#if FX_LANES == 4
+#define FX_HOLD(vector) __asm__("" : "+v"(vector))
+#else
+#define FX_HOLD(vector) (void)0
+#endif
+
 /* A short loop of constant length, which is unrolled. */
 #if defined(__clang__) || (defined(__GNUC__) && __GNUC__ >= 8)
 #define FX_FOR _Pragma("GCC unroll 8") for

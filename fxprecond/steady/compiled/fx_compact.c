@@ -19,8 +19,13 @@ FX_INLINE void fx_single_tiles(const int rows, const int vectors, const fx_compa
         FX_FOR (int i = 0; i < rows; i++)
             FX_FOR (int j = 0; j < vectors; j++) sums[i * vectors + j] = zero;
         for (int k = 0; k < c->count; k++) {
-            const fx_single_lanes *term =
-                (const fx_single_lanes *)(panel + k * FX_SINGLE_PANEL + at);
+            fx_single_lanes term[6];
+            FX_FOR (int j = 0; j < vectors; j++) {
+                fx_single_lanes entries =
+                    ((const fx_single_lanes *)(panel + k * FX_SINGLE_PANEL + at))[j];
+                if (rows > 1) FX_HOLD(entries);
+                term[j] = entries;
+            }
             FX_FOR (int i = 0; i < rows; i++)
                 FX_FOR (int j = 0; j < vectors; j++)
                     sums[i * vectors + j] += weights[i * c->count + k] * term[j];
