@@ -75,7 +75,8 @@ def test_far_points_are_damped_or_fail_alike(rom):
 def test_under_the_sanitizers(rom, tmp_path):
     points = wider(rom.parameters, 8)
     points["wall"][-1] = 1e5
-    columns = sanitized(rom, tmp_path)([[np.nan, 0], *np.transpose(list(points.values()))])
+    answers = sanitized(rom, tmp_path, "-march=native")
+    columns = answers([[np.nan, 0], *np.transpose(list(points.values()))])
     assert columns[1, 0] == 1
     assert_columns(columns[:, 1:], rom.solve(points))
 

@@ -91,9 +91,8 @@ def test_compact_terms_keep_the_outputs_and_three_digits_of_the_estimates(
     # At a snapshot the error is round-off, which single precision would hide.
     assert_same(fast.solve(known), rom.solve(known), 1e-12)
     monkeypatch.setattr(steady_program, "program", partial(steady_program.program, compact=compact))
-    assert_columns(
-        sanitized(rom, tmp_path)(np.transpose(list(points.values()))), wanted, of_errors=1e-3
-    )
+    answers = sanitized(rom, tmp_path, "-march=native")
+    assert_columns(answers(np.transpose(list(points.values()))), wanted, of_errors=1e-3)
 
 
 def test_indefinite_and_unloaded_points(waves):
