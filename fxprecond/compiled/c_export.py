@@ -95,7 +95,7 @@ def _example_text(program: CProgram, prefix: str, **files: str) -> str:
     return filled(
         "run_example.c",
         prefix,
-        held=numbers(1.0 if ends is None else sum(ends) / 2 for ends in program.inputs.values()),
+        held=numbers(1.0 if ends is None else ends[1] for ends in program.inputs.values()),
         step=number(program.step),
         steps=max(int(program.duration / program.step + 1e-9), 1),
         **files,

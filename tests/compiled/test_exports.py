@@ -1,5 +1,6 @@
 """C sources and FMI units, with names that C and XML cannot take as they are."""
 
+import re
 import zipfile
 
 import fmpy
@@ -10,6 +11,7 @@ from fmpy.validation import validate_fmu
 
 import fxprecond as fx
 from support.exported import STRICT
+from support.processes import ROOT
 
 NAMES = ['a "b" */ \\', "<T> & 温度 ??/", "tab\tend\n%s", "failed", "ν"]
 POINT = {"ν": 0.25, "int": 2.0}
@@ -112,3 +114,22 @@ def test_the_command(cli, small, tmp_path):
     assert written == ["c/small.c", "c/small.h", "c/small_example.c"]
     assert "only MODEL" in cli("export", small.model, small.toml, "-o", "m.fmu", status=1).err
     assert "needs the problem" in cli("export", small.model, "-o", "u.pvd", status=2).err
+
+
+def test_an_eigenvalue_model_is_refused_with_the_reason(tmp_path):
+    stiffness = [("k", np.diag(np.arange(1.0, 13)))]
+    problem = fx.from_eigenproblem(
+        stiffness, np.eye(12), parameters=[fx.Parameter("k", 1, 2)], count=1
+    )
+    rom = fx.reduce(problem, training=5, checks=1)
+    for call in rom.compiled, lambda: rom.export(tmp_path / "m.fmu"):
+        with pytest.raises(fx.Error, match="no solver.*eigen.*plain model"):
+            call()
+
+
+def test_the_control_loop_holds_its_set_point(script, tmp_path):
+    said = script(ROOT / "demos/control_loop.py", "--size", 4)
+    centre, _, error, estimate = map(float, re.findall(r"(\S+) [KW]\b", said))
+    assert centre == pytest.approx(40, abs=0.5)
+    assert error < estimate < 0.1
+    assert (tmp_path / "output/control_loop.png").exists()
