@@ -7,7 +7,7 @@ are the parameters, and any other scalars of the form.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -103,12 +103,25 @@ class ReducedForm:
         tensors = self.tensors[quadratic].reshape(quadratic.sum() * state, rows * state)
         return places[0], matrices, places[1], tensors
 
+    @cached_property
+    def _packed(self) -> tuple[Array, Array]:
+        """The same terms for a residual alone: columns for a state, and for its ``_products``."""
+        (_, rows, state), (linear, matrices, quadratic, tensors) = self.matrices.shape, self._own
+        lags, first = np.arange(state // 2 + 1)[:, None], np.arange(state)
+        pairs = tensors.reshape(len(quadratic), state, rows, state)[
+            :, first, :, (first + lags) % state
+        ]
+        pairs *= np.where(2 * lags % state, 2, 1)[..., None, None]
+        return (
+            matrices.reshape(len(linear) * rows, state).T,
+            pairs.reshape(len(lags) * state, len(quadratic) * rows),
+        )
+
     def given(self, variables: Array, others: Array | None = None) -> "ReducedEquations":
         """At ``(points, variables)``, with the further states ``(points, slots − 1, state)``."""
         theta = self.coefficients.table((len(variables),), variables.T).T
-        linear, matrices, quadratic, _ = self._own
-        load = theta[:, : len(self.loads)] @ self.loads
-        matrix = (theta[:, linear] @ matrices).reshape(len(theta), *self.matrices.shape[1:])
+        linear, _, quadratic, _ = self._own
+        load, mixed = theta[:, : len(self.loads)] @ self.loads, None
         if others is not None:
             for k in np.flatnonzero(self.slots.any(axis=1)):
                 (first, second), weight = self.slots[k], theta[:, len(self.loads) + k, None]
@@ -120,8 +133,9 @@ class ReducedForm:
                 if first:
                     load += times(image, others[:, first - 1])
                 else:
-                    matrix += image
-        return ReducedEquations(self, variables, others, load, matrix, theta[:, quadratic])
+                    mixed = image if mixed is None else mixed + image
+        parts = load, theta[:, linear], theta[:, quadratic], mixed
+        return ReducedEquations(self, variables, others, *parts)
 
     def selected(self, rows: Array, columns: Array) -> Self:
         """The form of these rows, in ascending order, on these entries of the states."""
@@ -148,35 +162,49 @@ class ReducedEquations:
     variables: Array
     others: Array | None
     load: Array  # (points, rows)
-    matrix: Array  # (points, rows, state)
-    weights: Array  # (points, tensors in the unknown alone)
+    linear: Array  # (points, matrices in the unknown alone): their θ
+    quadratic: Array  # likewise, of the tensors
+    mixed: Array | None  # (points, rows, state): from tensors in the unknown and another state
 
     def __getitem__(self, some: Array) -> "ReducedEquations":
-        others = None if self.others is None else self.others[some]
-        parts = self.load[some], self.matrix[some], self.weights[some]
-        return ReducedEquations(self.form, self.variables[some], others, *parts)
+        parts = self.variables, self.others, self.load, self.linear, self.quadratic, self.mixed
+        own: list[Any] = [None if part is None else part[some] for part in parts]
+        return ReducedEquations(self.form, *own)
 
     def residual(self, z: Array) -> Array:
-        """``(points, rows)``, at the states ``(points, state)``."""
-        residual = self.load + times(
-            self.matrix + self._half(z) if self.weights.size else self.matrix, z
-        )
+        """``(points, rows)``, at the states ``(points, state)``. No point gets a matrix."""
+        (matrices, tensors), (count, rows) = self.form._packed, self.load.shape
+        images = (z @ matrices).reshape(count, self.linear.shape[1], rows)
+        residual = self.load + times(images.mT, self.linear)
+        if tensors.size:
+            images = (_products(z) @ tensors).reshape(count, self.quadratic.shape[1], rows)
+            residual += times(images.mT, self.quadratic)
+        if self.mixed is not None:
+            residual += times(self.mixed, z)
         for rule in self.form.rules:
             rule.add_to(residual, None, rule.pointwise(self.variables, z, self.others, False))
         return residual
 
     def linearized(self, z: Array) -> tuple[Array, Array]:
         """The residual, and its Jacobian ``(points, rows, state)``."""
-        half = self._half(z) if self.weights.size else 0
-        jacobian = self.matrix + half
+        (_, matrices, _, tensors), shape = self.form._own, (*self.load.shape, z.shape[1])
+        jacobian = (self.linear @ matrices).reshape(shape)
+        if self.mixed is not None:
+            jacobian += self.mixed
+        if self.quadratic.size:
+            weighted = (self.quadratic[:, :, None] * z[:, None]).reshape(len(z), -1)
+            jacobian += (half := (weighted @ tensors).reshape(shape))
         residual = self.load + times(jacobian, z)
-        if self.weights.size:
+        if self.quadratic.size:
             jacobian += half
         for rule in self.form.rules:
             rule.add_to(residual, jacobian, rule.pointwise(self.variables, z, self.others, True))
         return residual, jacobian
 
-    def _half(self, z: Array) -> Array:
-        """Half of the Jacobian of the quadratic terms."""
-        weighted = (self.weights[:, :, None] * z[:, None]).reshape(len(z), -1)
-        return (weighted @ self.form._own[3]).reshape(self.matrix.shape)
+
+def _products(z: Array) -> Array:
+    """``z[i] · z[(i + lag) % n]`` for lags up to n / 2: each pair once, and no gather."""
+    (count, state), twice = z.shape, np.empty((2, *z.shape[::-1]))
+    twice[:] = z.T
+    shifted = np.ndarray((state // 2 + 1, state * count), float, twice, 0, twice.strides[1:])
+    return (shifted * shifted[0]).reshape(len(shifted) * state, count).T

@@ -47,7 +47,7 @@ class _RunsInC(LoopRuns):
             call(slopes, values, grid.ctypes.data, signals, len(kept), kept.ctypes.data, found)
         end = state + outputs
         tables = rows[..., :state], rows[..., state:end], rows[..., end:-3]
-        return Trace(*tables, rows[..., -3], rows[..., -2], rows[:, -1, -1])
+        return Trace(*tables, rows[..., -3], rows[..., -2], rows[..., -1])
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_library": None}

@@ -35,7 +35,8 @@ static void fx_loop_answer(const fx_loop *m, double *answer) {
         fmin(m->finer.kept[FX_DEFECTS] / m->answer.kept[FX_DEFECTS], m->most_left * m->most_left);
     const double rest = fx_max(share / (1 - share) * gap, pow(fx_stepper_local(&m->finer), 2));
     const double error = gap + rest + pow(m->scheme.round_off, 2) * m->answer.kept[FX_SQUARED_NORM];
-    const double left = sqrt(rest + m->least_left * m->least_left * error);
+    const double unseen = m->unseen * fx_stepper_scale(&m->finer);
+    const double left = sqrt(rest + m->least_left * m->least_left * error + unseen * unseen);
     fx_stepper_outputs(&m->answer, 0, values, NULL);
     fx_stepper_outputs(&m->finer, m->least_slope, m->values, slopes);
     for (int i = 0; i < count; i++)

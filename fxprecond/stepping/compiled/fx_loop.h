@@ -9,7 +9,7 @@ typedef struct {
     fx_stepper answer, finer;
     fx_ranges ranges, input_ranges;
     const double *spread;
-    double step, near, most_steps, most_left, least_left, least_slope;
+    double step, near, most_steps, most_left, unseen, least_left, least_slope;
     /* Kept between calls, step by step: the inputs of the last call, and of a step taken ahead;
        the answers at the two ends of the present step; and both loops before it. */
     double *clock, *given, *assumed, *behind, *ahead, *saved;

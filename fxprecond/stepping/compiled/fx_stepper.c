@@ -141,7 +141,9 @@ static int fx_broyden(const fx_stepper *s, const fx_scheme *scheme, const fx_hel
             for (int i = 0; i < order; i++) step[i] *= gain;
             rest *= gain * gain;
         } else {
-            goal += scheme->accuracy * scheme->accuracy * rest;
+            const double longest =
+                pow(scheme->longest, 2) * fmax(pow(fx_stepper_scale(s), 2), rest);
+            goal += scheme->accuracy * scheme->accuracy * fmin(rest, longest);
         }
         for (int i = 0; i < order; i++) z[i] -= step[i];
         s->lengths[k] = rest;
@@ -192,9 +194,13 @@ FX_API void fx_stepper_advance(const fx_stepper *s, const fx_scheme *scheme, con
     fx_set_variables(s, scheme, held.past);
 
     fx_copy(state, z, s->last);
-    for (int i = 0; i < order && s->kept[FX_STEPS] > 1; i++) z[i] = 2 * z[i] - before[i];
+    for (int i = 0; i < state && s->kept[FX_STEPS] > 1; i++) z[i] = 2 * z[i] - before[i];
+    fx_copy(state, z, s->image);
     for (int i = order + scheme->lifts; i < state; i++) z[i] = 0;
     scheme->lift(s->variables, z + order);
+    for (int j = order; j < state; j++) /* to the nearest state that has these boundary values */
+        for (int i = 0; i < order; i++)
+            z[i] += (s->image[j] - z[j]) * s->gram[j * fx_padded(state) + i];
     fx_copy(others * state, held.next + state, held.states + state);
     s->kept[FX_IS_ALIVE] = fx_solve_step(s, scheme, &held);
     fx_measure(s, scheme, &held);
@@ -218,7 +224,7 @@ FX_API void fx_stepper_outputs(const fx_stepper *s, double least_slope, double *
     for (int i = 0; i < f->rows; i++) {
         values[i] = is_alive ? s->values[i] : NAN;
         if (!slopes) continue;
-        const double scale = fx_stepper_scale(s);
-        slopes[i] = is_alive ? fx_sensitivity(f, i, least_slope * values[i], scale * scale) : NAN;
+        slopes[i] =
+            is_alive ? fx_sensitivity(f, i, least_slope * values[i], s->kept[FX_PEAK]) : NAN;
     }
 }

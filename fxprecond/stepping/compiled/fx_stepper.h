@@ -9,7 +9,7 @@ typedef struct {
     int parameters, inputs, delay_count, most_lag, slots, lifts;
     const int *delays; /* (delay_count, 2): a variable, and its lag */
     fx_function *lift, *updates, *shares;
-    double accuracy, ceiling, still, round_off;
+    double accuracy, ceiling, still, longest, round_off;
     int refresh, least, most; /* counts of corrections */
 } fx_scheme;
 

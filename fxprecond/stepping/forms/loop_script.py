@@ -126,7 +126,14 @@ def loop_forms(
     residual = Residual(script, **options)
     has_clock = _holds([*given, *data, *also], [variables.time])
     has_clock |= any(each is variables.time for each in script.boundary.data([variables.time])[:1])
-    if loop.time is not None and not has_clock and any("frozen" in x for x in residual.notes):
+    has_frozen = any("frozen" in x for x in residual.notes)
+    if has_frozen and not updates.keys:
+        warn(
+            "This loop has no earlier state, and some Functions are frozen. If one holds the last "
+            "step's solution, give previous={u_old: u}.",
+            UserWarning,
+        )
+    if loop.time is not None and not has_clock and has_frozen:
         warn(
             "Nothing depends on the Constant of time=, and some Functions are frozen. If your loop "
             "interpolates one at each step, write its UFL expression in the form, or for a "

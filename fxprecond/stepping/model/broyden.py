@@ -15,6 +15,9 @@ from fxprecond.nonlinear.model.newton import CONTRACTION
 LEAST, MOST = 2, 10
 #: A correction under this share of the solution is round-off.
 ROUND_OFF = 1e-12
+#: A distance from the guess counts up to this share of the run's scale, or of itself if that is
+#: more. Without that, the pressure after a sudden inflow is out by the whole tolerance.
+LONG = 0.03
 
 
 def broyden(
@@ -23,6 +26,7 @@ def broyden(
     some: Array,
     accuracy: float,
     floors: Array,
+    scales: Array,
     inner: Callable[[Array, Array], Array] = np.vecdot,
 ) -> tuple[Array, Array]:
     """The solutions, and how many corrections each took: 0 if it did not converge.
@@ -35,6 +39,7 @@ def broyden(
         guess: ``(runs, unknowns)``.
         some: The runs to solve.
         floors: For each run, a squared error that is small enough in any case.
+        scales: Likewise, the size of its solution so far.
         inner: Of two arrays, row by row.
     """
     found, counts = guess.copy(), np.zeros(len(guess), int)
@@ -54,7 +59,8 @@ def broyden(
             step /= np.where(going, 1 - inner(step, steps[-1]) / lengths[-1], 1)[:, None]
             rest = inner(step, step)
         else:
-            goal = floors + accuracy**2 * rest
+            longest = LONG**2 * np.maximum(scales[some] ** 2, rest)
+            goal = floors + accuracy**2 * np.minimum(rest, longest)
         x = x - step
         steps.append(step)
         lengths.append(rest)

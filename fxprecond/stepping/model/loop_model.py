@@ -30,6 +30,7 @@ USAGE = (
     "a script's time loop. Use simulate(point, times, inputs) and that run's reconstruct. A linear "
     "problem that is given by time_derivatives= also has a frequency response and a state space."
 )
+_NUMBERS = ("accuracy", "unseen", "ceiling")
 _ARRAYS = ("start", "left", "gram", "levels", "spread")
 
 
@@ -129,7 +130,7 @@ class LoopModel:
         system, scheme = self.system, self.system.scheme
         header: dict[str, Any] = {
             **{name: getattr(self, name) for name in ("duration", "max_frequency", "has_clock")},
-            **{name: getattr(system, name) for name in ("size", "vectors", "accuracy", "ceiling")},
+            **{name: getattr(system, name) for name in ("size", "vectors", *_NUMBERS)},
             "variables": [asdict(each) for each in scheme.variables],
             "inputs": scheme.inputs,
             "step": scheme.step,
@@ -175,8 +176,7 @@ class LoopModel:
             levels=archive.array("levels", (state, None), REAL),
             size=size,
             vectors=vectors,
-            accuracy=positive("accuracy"),
-            ceiling=positive("ceiling"),
+            **{name: positive(name) for name in _NUMBERS},
             spread=archive.array("spread", (len(names),), REAL),
         )
         frequency = positive("max_frequency") if scheme.inputs else None

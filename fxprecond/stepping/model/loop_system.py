@@ -29,14 +29,19 @@ _CHUNK, _ROOM = (16, 128), 2**17
 
 
 class Trace(NamedTuple):
-    """Runs at their kept steps: each array but the last is ``(runs, kept, ...)``."""
+    """Runs at their kept steps: each array is ``(runs, kept, ...)``."""
 
     z: Array  # the solution's state; NaN from a failure on
     outputs: Array
     slopes: Array  # the change in each output for a unit error in a random direction
     defects: Array  # the sum of the squared defects so far
     local: Array  # the error that the step itself added
-    scales: Array  # (runs,)
+    peaks: Array  # the scale so far
+
+    @property
+    def scales(self) -> Array:
+        """``(runs,)``."""
+        return self.peaks[:, -1]
 
 
 class LoopErrors(NamedTuple):
@@ -66,6 +71,7 @@ class LoopSystem:
     size: int
     vectors: int
     accuracy: float  # of each step's solve
+    unseen: float  # the relative error of rules and solves, which both loops share
     ceiling: float  # a run whose norm passes this has diverged
     spread: Array  # (outputs,)
 
@@ -108,7 +114,7 @@ class LoopSystem:
     def trace(self, schedule: Schedule, *, outputs: bool = True, slopes: bool = False) -> Trace:
         """The loop on all of this system's vectors, for one chunk of runs."""
         shape = len(schedule), len(schedule.kept)
-        z, (defects, local) = np.empty((*shape, len(self.gram))), np.empty((2, *shape))
+        z, (defects, local, peaks) = np.empty((*shape, len(self.gram))), np.empty((3, *shape))
         table, changes = np.zeros((2, *shape, len(self.output_names) * outputs))
         places = {step: at for at, step in enumerate(schedule.kept.tolist())}
         total = np.zeros(len(schedule))
@@ -118,16 +124,17 @@ class LoopSystem:
                 if (at := places.get(step)) is None:
                     continue
                 z[:, at] = state = now.states[:, 0]
+                peaks[:, at] = now.scales
                 defects[:, at], local[:, at] = total, np.sqrt(now.defect) / now.gain
                 if table.size and slopes:
                     given = self.outputs.given(variables, now.states[:, 1:])
                     table[:, at], jacobian = given.linearized(state)
                     jacobian = jacobian[..., : self.vectors]
-                    changes[:, at] = sensitivities(table[:, at], jacobian, now.scales**2)
+                    changes[:, at] = sensitivities(table[:, at], jacobian, now.peaks[0])
                 elif table.size:
                     table[:, at] = self.outputs.given(variables, now.states[:, 1:]).residual(state)
         table[np.isnan(z[..., 0])] = np.nan
-        return Trace(z, table, changes, defects, local, now.scales)
+        return Trace(z, table, changes, defects, local, peaks)
 
     def errors(self, answer: Trace, finer: Trace) -> LoopErrors:
         """From the traces of ``self.answer``, and of this system with its slopes."""
@@ -138,6 +145,7 @@ class LoopSystem:
             rest = np.maximum(share / (1 - share) * gap, finer.local**2)
             noise = ROUND_OFF**2 * abs(np.vecdot(answer.z @ self.answer.gram, answer.z))
             field = gap + rest + noise
-            unknown = finer.slopes * np.sqrt(rest + LEAST_LEFT**2 * field)[..., None]
+            unseen = (self.unseen * finer.peaks) ** 2
+            unknown = finer.slopes * np.sqrt(rest + LEAST_LEFT**2 * field + unseen)[..., None]
             found = *np.sqrt([field, gap, rest]), abs(finer.outputs - answer.outputs), unknown
         return LoopErrors(*(np.where(np.isnan(each), np.inf, each) for each in found))

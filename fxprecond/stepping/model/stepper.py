@@ -28,7 +28,8 @@ class Stepper:
         states: ``(runs, slots, state)``, as the last step's equations had them.
         defect: The squared error that the last step added, as the probes sketch it.
         gain: The factor by which the probes misjudge a length.
-        scales: The greatest ``‖u‖`` so far, or if that is less, the greatest ``‖u − offset‖``.
+        peaks: The greatest ``‖u‖²`` so far, and the greatest ``‖u − offset‖²``.
+        scales: The root of the lesser.
     """
 
     def __init__(self, system: "LoopSystem", variables: Array) -> None:
@@ -39,7 +40,7 @@ class Stepper:
         self._next, self._before, self._steps = self.states[:, 1:], self.states[:, 0], 0
         #: Gives the correction, and then what the probes see once it is made.
         self._inverse, self._debt = np.zeros((count, rows, rows)), np.full(count, REFRESH)
-        self._offset, self._peaks = self.states[:, 0] @ system.levels, np.zeros((2, count))
+        self._offset, self.peaks = self.states[:, 0] @ system.levels, np.zeros((2, count))
         self._measure(self.states[:, 0])
 
     def _measure(self, z: Array) -> None:
@@ -50,8 +51,8 @@ class Stepper:
         self._alive = np.flatnonzero(self._norms <= system.ceiling**2)
         # A difference of squares is no more exact than this.
         found = np.array([self._norms, np.maximum(varying, 1e-14 * self._norms)])
-        self._peaks[:, self._alive] = np.maximum(self._peaks, found)[:, self._alive]
-        self.scales = np.sqrt(self._peaks.min(axis=0))
+        self.peaks[:, self._alive] = np.maximum(self.peaks, found)[:, self._alive]
+        self.scales = np.sqrt(self.peaks.min(axis=0))
 
     def advance(self, variables: Array) -> None:
         """To the end of the next step, where the variables have these values."""
@@ -59,7 +60,9 @@ class Stepper:
         z, gamma = np.zeros(last.shape), system.lift.unchecked(variables)
         z[:, size : size + gamma.shape[1]] = gamma
         # The start need not meet the equations, so no guess is extrapolated from it.
-        z[:, :size] = (2 * last - self._before if self._steps > 1 else last)[:, :size]
+        guess = 2 * last - self._before if self._steps > 1 else last
+        # New boundary values alone would make a spike, which the nearest state smooths out.
+        z[:, :size] = guess[:, :size] + (guess - z)[:, size:] @ system.gram[size:, :size]
         if len(self._alive):
             self._solve(system.residual.given(variables, self._next), z, last)
         self._measure(z)
@@ -84,7 +87,9 @@ class Stepper:
             return found[:, :size]
 
         floors = (STILL * system.accuracy * self.scales) ** 2 + ROUND_OFF**2 * self._norms
-        z[:, :size], counts = broyden(correction, z[:, :size], alive, system.accuracy, floors)
+        z[:, :size], counts = broyden(
+            correction, z[:, :size], alive, system.accuracy, floors, self.scales
+        )
         self._debt += np.maximum(counts - LEAST, 0)
         if len(hard := alive[counts[alive] == 0]):
             z[hard, :size] = start = last[hard, :size]

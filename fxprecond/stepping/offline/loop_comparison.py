@@ -15,6 +15,9 @@ from fxprecond.stepping.problem.full_loop import FullStep
 from fxprecond.stepping.problem.loop_problem import LoopProblem
 from fxprecond.stepping.problem.loop_run import OutputTable
 
+#: An output's band need not hold errors under this share of the run's greatest.
+_MATTERS = 0.2
+
 
 class Compared(NamedTuple):
     validation: ValidationInTime
@@ -57,6 +60,7 @@ def compared(
         missed = abs(true - answer.outputs[0])
         with np.errstate(all="ignore"):
             ratios = (missed - estimates.changes[0]) / estimates.unknown[0]
+            ratios[missed < _MATTERS * missed.max(axis=0)] = 0
         found = errors, estimates.field[0], abs(true), missed, bands[0]
         rows.append((*found, ratios, now.scale, answer.scales[0], best**0.5))
     *tables, ratios, scales, own_scales, bests = map(np.array, zip(*rows, strict=True))

@@ -19,14 +19,14 @@ from fxprecond.stepping.model.scheme import Schedule
 _WORTH_A_RUN = 0.8
 
 
-def loop_estimates(
+def estimate_table(
     comm: MPI.Intracomm,
     system: LoopSystem,
     schedule: Schedule,
     goal: Goal,
     slack: Array,
     unit: Array,
-) -> Estimates:
+) -> Array:
     """The peaks of these runs, whose points are ``unit`` in the unit cube. Collective."""
 
     def table(some: Array) -> Array:
@@ -34,8 +34,13 @@ def loop_estimates(
         return np.vstack([_table(system, schedule[x], goal, slack[x], unit[x]) for x in chunks])
 
     with np.errstate(all="ignore"):
-        whole = share_out(comm, table, np.arange(len(schedule)))
+        return share_out(comm, table, np.arange(len(schedule)))
+
+
+def as_estimates(rows: list[Array], vectors: int, coordinates: int) -> Estimates:
+    """From rows of such tables."""
     first = len(fields(Estimates)) - 1
+    whole = np.reshape(rows, (len(rows), first + vectors + 2 * coordinates))
     found = Estimates(*whole[:, :first].T, whole[:, first:])  # type: ignore[call-arg]
     return replace(found, limited=found.limited > 0)
 

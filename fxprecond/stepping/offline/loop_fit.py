@@ -1,7 +1,8 @@
 """From a basis and some known runs to a reduced loop."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from fxprecond.algebra import blocks
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.greedy.estimates import Sizes
-from fxprecond.nonlinear.model.nonlinear_system import LEAST_LEFT, sensitivities
+from fxprecond.nonlinear.model.nonlinear_system import sensitivities
+from fxprecond.nonlinear.model.reduced_form import ReducedForm
 from fxprecond.nonlinear.offline.candidates import Samples
-from fxprecond.nonlinear.offline.projector import Projector, solution_errors
+from fxprecond.nonlinear.offline.projector import Projector, Weigh, solution_errors
 from fxprecond.nonlinear.offline.subspace import Bases
 from fxprecond.nonlinear.offline.system_fit import no_rows, shaken
 from fxprecond.stepping.model.loop_system import LoopSystem
@@ -20,6 +22,12 @@ from fxprecond.stepping.problem.loop_problem import LoopProblem
 
 #: Over a whole run, a rule may move the solution by this share of the tolerance.
 _SHARE = 0.3
+#: Outputs' bands allow for this share of the tolerance at all times. Without it, the late errors
+#: of a quench widen the bands of the whole run a hundred times.
+_UNSEEN = 0.03
+#: A rule is fitted to this many equations for each of its points. With all of its equations, four
+#: times as many, the weld's takes half of the build.
+_EQUATIONS = 8
 #: A run whose norm passes the greatest that was trained on by this factor has diverged.
 _DIVERGED = 1e6
 
@@ -32,9 +40,8 @@ class Instants(NamedTuple):
     scales: Array  # (instants,): those of their runs
 
 
-def accuracy_for(level: float) -> float:
-    """Of a step's solve, in a model that may have this error."""
-    return float(np.clip(0.1 * level, 1e-9, 3e-3))
+def _sketched(sketches: Array, weigh: Weigh, *given: Any) -> Array:
+    return sketches @ weigh(*given)
 
 
 class LoopFit:
@@ -50,6 +57,7 @@ class LoopFit:
         self._residual, self._outputs = (
             Projector(problem.residual, outputs=x) for x in (False, True)
         )
+        self._points = 0  # of the largest rule so far
         boundary, (rows, terms, slots) = problem.space.boundary, problem.start.shape
         start = problem.start.reshape(rows, terms * slots)
         self._free = problem.free_part(start)
@@ -79,11 +87,23 @@ class LoopFit:
     def _samples(self, known: Instants, vectors: int, level: float) -> tuple[Samples, Array]:
         """Some of the ``known``, shaken as far as a model's errors move them; and their scales."""
         random = np.random.default_rng([self._seed, Stream.ROUGH])
-        some = np.resize(random.permutation(len(known.scales)), max(128, 4 * vectors))
+        some = np.resize(random.permutation(len(known.scales)), max(256, 5 * vectors))
         states, scales = known.states[some], known.scales[some]
         moved = shaken(states[:, 0], vectors, min(level, 0.01) * scales, self._seed)
         states[:, self._problem.copies] += (moved - states[:, 0])[:, None]
         return Samples(known.variables[some], states), scales
+
+    def _form(self, bases: Bases, samples: Samples, weigh: Weigh) -> ReducedForm:
+        """Each sample's error is measured in a few random directions, if they are enough."""
+        count, rows = len(samples.states), bases.test.shape[1]
+        while 2 * (few := -(-_EQUATIONS * max(self._points, 8 * rows) // count)) < rows:
+            signs = np.random.default_rng([self._seed, Stream.ROUGH]).random((count, few, rows))
+            sketched = partial(_sketched, np.sign(signs - 0.5) / few**0.5, weigh)
+            form = self._residual.form(bases.trial, bases.test, samples, sketched)
+            self._points = max(self._points, sum(len(rule.test) for rule in form.rules))
+            if 0.7 * _EQUATIONS * self._points <= few * count:
+                return form
+        return self._residual.form(bases.trial, bases.test, samples, weigh)
 
     def system(
         self, basis: Array, bases: Bases, known: Instants, sizes: Sizes, level: float, memory: float
@@ -92,8 +112,7 @@ class LoopFit:
         problem, metric, vectors = self._problem, self._problem.metric, sum(sizes)
         samples, scales = self._samples(known, vectors, level)
         goals = _SHARE * min(level, 0.02) / (self.care * memory) * scales
-        weigh = solution_errors(goals, sizes.answer, vectors)
-        form = self._residual.form(bases.trial, bases.test, samples, weigh)
+        form = self._form(bases, samples, solution_errors(goals, sizes.answer, vectors))
         terms, slots, _ = self._start_lifts.shape
         inside = blocks.inner(metric.comm, basis, blocks.multiply(metric.product, self._free))
         outside = np.asfortranarray((self._free - basis @ inside)[:, ::slots])
@@ -113,7 +132,8 @@ class LoopFit:
             levels=bases.levels,
             size=sizes.answer,
             vectors=vectors,
-            accuracy=accuracy_for(level),
+            accuracy=max(0.03 * min(level, 0.02), 1e-9),
+            unseen=_UNSEEN * min(level, 0.02),
             ceiling=_DIVERGED * float(np.sqrt(abs(np.vecdot(z @ bases.gram, z)).max())) or 1e100,
             spread=np.empty(0),
         )
@@ -125,7 +145,7 @@ class LoopFit:
         if not (names := self._problem.outputs):
             return system
         samples, scales = self._samples(known, system.vectors, level)
-        goals = 0.3 * LEAST_LEFT * min(level, 0.02) * scales
+        goals = system.unseen * scales
 
         def weigh(outputs: Array, slopes: Array, _: slice) -> Array:
             typical = sensitivities(outputs, slopes[..., : system.vectors], scales**2)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
+import scipy.linalg
 
 from fxprecond.algebra import blocks
 from fxprecond.base.arrays import Array
@@ -133,20 +134,28 @@ class RunSnapshots:
     def taken(self) -> list[Record]:
         return [each for each in self.records if each.is_taken]
 
-    def principal(self, aim: float, steps: int) -> tuple[Array, int]:
+    def principal(self, aim: float, steps: int, parts: list[Array]) -> tuple[Array, int]:
         """A rotation of the span, and how many of its vectors leave errors under ``aim``.
 
         It is the POD of the runs, of that many ``steps`` each. The tolerance bounds the worst step,
-        so states that stand out, such as the first few, get more weight.
+        so states that stand out, such as the first few, get more weight. Each of the ``parts``,
+        ``(fields, span, any)``, gives some fields' coordinates in vectors that they share. It is
+        these that are rotated, and no two parts are mixed.
         """
         factors, states = self._rows(self.taken)
         factors = np.linalg.qr(factors, "r") * min(len(states) / len(self.taken) / steps, 1) ** 0.5
-        weights, found = np.full(len(states), 0.3), []
+        most, weights, found = max(map(len, parts)), np.full(len(states), 0.3), []
+        turned = np.dstack(
+            [np.pad(states @ x, ((0, most - len(x)), (0, 0), (0, 0))) for x in parts]
+        )
         for _ in range(_ROUNDS):
             rows = np.vstack([factors, weights[:, None] * states])
-            _, values, right = np.linalg.svd(rows, full_matrices=False)
-            right = right[values > max(0.1 * _DIGITS * self.level, 1e-14 * values[0])]
-            tails = np.sqrt(np.cumsum((states @ right.T)[:, ::-1] ** 2, axis=1))[:, ::-1]
+            pieces = [np.linalg.svd(np.vstack(rows @ part), full_matrices=False) for part in parts]
+            values = np.concatenate([each.S for each in pieces])
+            count = (values > max(0.1 * _DIGITS * self.level, 1e-14 * values.max())).sum()
+            right = scipy.linalg.block_diag(*(each.Vh for each in pieces))
+            right = right[np.argsort(-values, kind="stable")[:count]]
+            tails = np.sqrt(((turned @ right[::-1].T) ** 2).sum(axis=0).cumsum(axis=1))[:, ::-1]
             size = int((tails.max(axis=0, initial=0) > aim).sum())
             # A sign that round-off, and so the number of ranks, has no say in.
             signs = np.where(right @ np.cos(np.arange(right.shape[1])) < 0, -1, 1)

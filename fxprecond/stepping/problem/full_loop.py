@@ -89,7 +89,7 @@ class _StepSolver:
     ) -> Array:
         newton, instance, last = self._newton, self._problem.instance(variables, others), self._last
         floor = float(np.hypot(STILL * self._accuracy * scale, ROUND_OFF * peak))
-        found = self._quickly(instance, 2 * last - self._before if step > 2 else last, floor)
+        found = self._quickly(instance, 2 * last - self._before if step > 2 else last, floor, scale)
         if found is None:
             self._credit, rtol = 0, max(0.1 * self._accuracy, 1e-11)
             found = newton.solve(instance, last, rtol=rtol, atol=floor)
@@ -102,7 +102,9 @@ class _StepSolver:
         self._before, self._last = last, found
         return newton.whole(instance, found)[:, 0]
 
-    def _quickly(self, instance: Instance, guess: Array, floor: float) -> Array | None:
+    def _quickly(
+        self, instance: Instance, guess: Array, floor: float, scale: float
+    ) -> Array | None:
         newton, metric = self._newton, self._problem.metric
 
         def correction(x: Array, _: Array) -> Array:
@@ -121,7 +123,7 @@ class _StepSolver:
                 pool = newton.jacobians.pool
                 cost = pool.factor_work / (pool.apply_work + pool.product_work)
                 self._credit = np.clip(cost, *_REFRESH)
-            given = guess[None], np.zeros(1, int), self._accuracy, np.array([floor**2])
+            given = guess[None], np.zeros(1, int), self._accuracy, *np.array([[floor**2], [scale]])
             [found], [count] = broyden(correction, *given, inner)
         except SingularError:
             return None

@@ -118,9 +118,9 @@ class LoopProblem:
             accuracy = max(0.01 * check_number("tol", tol, 0, 1), 1e-11)
             if len(schedule) != 1:
                 raise Error(f"This call makes one run, and the inputs have {len(schedule)} rows.")
-        own = self.between(self.scheme.between(*schedule.grid[[0, -1]]))
+        own = self.between(scheme := self.scheme.between(*schedule.grid[[0, -1]]))
         is_interpolated = self._is_start_interpolated or self.space.is_interpolated
-        if is_interpolated and own.scheme.variables.outside(schedule.every_variable()).any():
+        if is_interpolated and scheme.variables.outside(schedule.every_variable()).any():
             warn(
                 "This run leaves the ranges, for which alone the start and the boundary values "
                 "that are not affine were interpolated. Widen the ranges."

@@ -141,7 +141,8 @@ def _names(key: Any, given: Any, parameters: Mapping[Any, Any]) -> Any:
     ):
         raise Error(
             f"inputs maps a Constant of shape {key.ufl_shape} to {given!r}. Give a name, or for a "
-            "vector a list of names, in which a number fixes a component."
+            "vector a list of names, in which a number fixes a component. An fx.Parameter serves "
+            "your own time loop, with previous= and step= in place of time_derivatives=."
         )
     return entries
 

@@ -123,7 +123,8 @@ def _check_inputs(pencil: AffineProblem, variables: Variables) -> None:
             raise Error(
                 f"The input {names[0]!r} multiplies the solution, so the problem is not linear in "
                 "it. An input may be in the load and in boundary values only. If it stays the "
-                "same during a run, make it a parameter."
+                "same during a run, make it a parameter. If it varies, give your own time loop, "
+                "with previous= and step= in place of time_derivatives=."
             )
     parameters, count = pencil.parameters, len(variables.inputs)
     places = [parameters.names.index(symbol.name) for symbol in variables.inputs.values()]
@@ -146,7 +147,8 @@ def _check_inputs(pencil: AffineProblem, variables: Variables) -> None:
                 raise Error(
                     f"The input {' and '.join(map(repr, names))} does not enter linearly: one "
                     f"term has the coefficient {text[:80]!r}. Make the whole factor an input, "
-                    "such as the power in place of the current, and give it that signal."
+                    "such as the power in place of the current, and give it that signal. For a "
+                    "source that moves, give your own time loop, with previous= and step=."
                 )
 
 
