@@ -123,8 +123,8 @@ class _StepSolver:
                 pool = newton.jacobians.pool
                 cost = pool.factor_work / (pool.apply_work + pool.product_work)
                 self._credit = np.clip(cost, *_REFRESH)
-            given = guess[None], np.zeros(1, int), self._accuracy, *np.array([[floor**2], [scale]])
-            [found], [count] = broyden(correction, *given, inner)
+            given = guess[None], np.zeros(1, int), self._accuracy, np.array([floor**2])
+            [found], [count] = broyden(correction, *given, np.array([scale]), inner)
         except SingularError:
             return None
         self._credit -= max(count - LEAST, 0)
