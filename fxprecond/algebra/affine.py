@@ -18,7 +18,8 @@ from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients
 
-#: Up to this many entries on a rank, the terms are kept a second time, for quicker assembly.
+#: Up to this many entries on a rank, the terms are kept a second time, for quicker assembly:
+#: without that, `blocks` builds a quarter longer.
 #: Beyond, the copy would add half to the memory of an operator such as `bracket(48)`'s.
 _MOST_COPIED = 10**7
 

@@ -17,6 +17,7 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
+from fxprecond.algebra.gram_schmidt import orthonormal_extension
 from fxprecond.algebra.square_roots import polynomial_degree, polynomial_root
 from fxprecond.base.arrays import Array
 
@@ -67,13 +68,9 @@ class Deflated:
             image += ((sign * blocks.inner(self._comm, vectors, block)).T @ vectors.T).T
         return image
 
-    def _outside(self, block: Array) -> Array:
-        return block - self._modes @ blocks.inner(self._comm, self._modes, block)
-
     def set_aside(self, vector: Array) -> None:
         """Add a column to V."""
-        vector = self._outside(self._outside(vector))
-        modes = np.hstack([self._modes, vector / blocks.column_norms(self._comm, vector)])
+        modes = np.hstack([self._modes, orthonormal_extension(self._comm, self._modes, vector)[0]])
         images = blocks.multiply(self._matrix, modes)
         energies, turn = self._comm.bcast(np.linalg.eigh(blocks.inner(self._comm, modes, images)))
         if energies[0] < _SINGULAR:
@@ -121,7 +118,8 @@ class Deflated:
                 image -= earlier
             earlier, current = current, image
             total += coefficient * current
-        return self._outside(total) + self._images @ blocks.inner(self._comm, self._modes, white)
+        total -= self._modes @ blocks.inner(self._comm, self._modes, total)
+        return total + self._images @ blocks.inner(self._comm, self._modes, white)
 
 
 def _ritz_values(lengths: Array, squares: Array) -> Array:

@@ -44,16 +44,13 @@ def gmres(
 ) -> tuple[Array, Array, Array]:
     """The solutions, their true relative residuals, and their iteration counts. Collective.
 
-    A guess is used only if its residual is smaller than that of zero. The loads must be complex
-    if any matrix is.
+    The loads must be complex if any matrix is.
     """
     sizes = blocks.column_norms(comm, loads)
     rtol, max_iterations = np.broadcast_to(goal.rtol, sizes.shape), goal.max_iterations
     is_guessed = comm.allreduce(bool(guesses.any()), op=MPI.LOR)
     rests = loads - (matrix(np.arange(len(sizes)), guesses) if is_guessed else guesses)
-    better = comm.bcast(blocks.column_norms(comm, rests) < sizes)
-    solutions, rests = np.where(better, guesses, 0), np.where(better, rests, loads)
-    solutions = solutions.astype(rests.dtype, copy=False)
+    solutions = guesses.astype(rests.dtype)
     residuals = blocks.column_norms(comm, rests) / np.where(sizes > 0, sizes, 1)
     iterations = np.zeros(len(sizes), int)
     systems = np.flatnonzero(comm.bcast(residuals > rtol))

@@ -18,10 +18,12 @@ def orthonormal_extension(
     block: Array,
     product: PETSc.Mat | None = None,
     dependent: float = DEPENDENT,
+    lengths: Array | None = None,
 ) -> tuple[Array, list[int]]:
     """New vectors that extend an orthonormal ``basis``, and their columns of ``block``.
 
-    Dependent columns are left out. The ``product`` is Euclid's by default.
+    A column is left out if its new part is under ``dependent`` times its length, or that in
+    ``lengths``. The ``product`` is Euclid's by default.
     """
 
     def weighted(vectors: Array) -> Array:
@@ -33,7 +35,8 @@ def orthonormal_extension(
     def norms(vectors: Array) -> Array:
         return np.sqrt(np.maximum(blocks.column_inner(comm, vectors, weighted(vectors)).real, 0))
 
-    floors, room = dependent * norms(block), comm.allreduce(len(block)) - basis.shape[1]
+    floors = dependent * (norms(block) if lengths is None else lengths)
+    room = comm.allreduce(len(block)) - basis.shape[1]
     block = without(basis, block)
     shortened = norms(block)
     block = without(basis, block)

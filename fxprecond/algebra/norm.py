@@ -27,7 +27,8 @@ from fxprecond.base.parameters import Parameter, Parameters
 _BESIDE_CHEAP_FACTORS = (600, 40)
 #: The same where factors are dear: enough for several hundred cells to a side in 3D.
 _BESIDE_DEAR_FACTORS = (4000, 500)
-#: The most low modes that are set aside: the rigid motions of two bodies.
+#: The most low modes that are set aside: the rigid motions of two bodies. Without them, the
+#: probes of a tiny free solid cost 13 full solves in place of one.
 _MOST_MODES = 12
 
 
@@ -103,7 +104,8 @@ class Norm:
         """``Z = B white`` with ``B Bᴴ ≈ R``. If ``E[white whiteᴴ] = I``, then ``‖Zᴴ v‖ ≈ ‖v‖_X``.
 
         ``‖Bᴴ v‖`` is within 3% of ``‖v‖_X`` for every v, however smooth. B is a polynomial in S,
-        unless its degree would be so high that solves with S are cheaper.
+        unless its degree would be so high that solves with S are cheaper. For `bracket`, those
+        would cost 6 to 20 times as much.
         """
         if self._is_diagonal:
             return self.scale * white

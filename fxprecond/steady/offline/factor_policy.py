@@ -13,16 +13,17 @@ from fxprecond.steady.offline.growth import Growth
 
 #: The factor by which P may put the estimate out, or a projection exceed the best error.
 ALLOWED = 1.2
-#: The factors that may fail to help before one does.
+#: The factors that may fail to help before one does. With one, `films` gets none that mend its
+#: projection, and takes 15% more vectors.
 PATIENCE = 4
-#: A factor costs every query time, and must remove this share of the misfit to stay.
+#: A smaller relative error is round-off, as it is at a snapshot's own point.
+NEGLIGIBLE = 1e-13
+#: A factor must remove this share of the misfit to stay, or round-off could decide that.
 _HELPS = 0.1
 #: Past this many factors, their weights alone cost a query more than all else.
 _MOST_FACTORS = 64
 #: Spare vectors are never cut to fewer: the outputs' unknown errors are a mean over them.
 _LEAST_SPARE = 6
-#: A smaller relative error is round-off, as it is at a snapshot's own point.
-_LEAST_ERROR = 1e-13
 
 
 def _summary(misfits: Array) -> float:
@@ -36,8 +37,6 @@ class FactorPolicy:
     def __init__(self, growth: Growth, training: Training) -> None:
         self.growth, self.training = growth, training
         self._some, self._typical = training.sample()
-        #: A relative error that does not matter, however poor the projection.
-        self.negligible = max(min(training.goal.tol, 1e-4) / 100, _LEAST_ERROR)
 
     def typical(self, sizes: Sizes | None = None) -> Estimates:
         """At the random points of the sample, by default for the whole basis."""
@@ -45,9 +44,7 @@ class FactorPolicy:
 
     @property
     def _room(self) -> int:
-        """Memory bounds the factors. So does the basis's size, as both slow the queries."""
-        growth = self.growth
-        return min(growth.room, min(2 * growth.vectors, _MOST_FACTORS) - len(growth.factors))
+        return min(self.growth.room, _MOST_FACTORS - len(self.growth.factors))
 
     def _misfits(self) -> Array:
         """At each point, the logarithm of what P costs the estimate, or the projection."""
@@ -56,7 +53,7 @@ class FactorPolicy:
         if not self.growth.is_galerkin:
             # Without this part, `films` gets no factor that mends its projection.
             # A poor projection does no harm where the error is small anyway.
-            enough = max(np.quantile(found.best[: self._typical], 0.9), self.negligible)
+            enough = max(np.quantile(found.best[: self._typical], 0.9), NEGLIGIBLE)
             # And it counts half, since the estimate tells of it and a vector or two mend it.
             misfits = np.maximum(misfits, np.sqrt(found.known / np.maximum(found.best, enough)))
         misfits = np.log(np.minimum(misfits, 1e3))
@@ -67,14 +64,14 @@ class FactorPolicy:
     def top_up(self, strictness: float = 1, patience: float = PATIENCE) -> float:
         """Factorize where P is worst, while that helps. Returns the factor by which it stays out.
 
-        A few factors may help where one does not, so it tries ``patience`` of them, or half as
-        many as there are.
+        A few factors may help where one does not, so it tries ``patience`` of them.
         """
         growth, misfits = self.growth, self._misfits()
-        goal = np.log(ALLOWED) / strictness * (2 if growth.solves.iterates else 1)  # dear factors
+        # Where factors are dear, the full goal would give `bracket` two more, to no effect.
+        goal = np.log(ALLOWED) / strictness * (2 if growth.solves.iterates else 1)
         best, kept = _summary(misfits), len(growth.factors)
         while best > goal and self._room > 0 and not self.training.interrupted():
-            if len(growth.factors) - kept >= max(patience, kept // 2 if patience else 1):
+            if len(growth.factors) - kept >= max(patience, 1):
                 break
             try:
                 growth.add_factors(self._next_points(misfits, goal))
@@ -92,8 +89,6 @@ class FactorPolicy:
         One at a time, the microthruster builds a third longer.
         """
         growth, fit, sample = self.growth, self.growth.fit(), self.training.values[self._some]
-        used = (sample[:, None] == growth.factors).all(axis=2).any(axis=1)
-        misfits = np.where(used, 0, misfits)
         theta = growth.problem.operator.coefficients(sample)
         rests = fit.residuals(theta, fit(sample, theta))
         rests *= (misfits / np.maximum(np.linalg.norm(rests, axis=1), 1e-300))[:, None]
@@ -106,7 +101,7 @@ class FactorPolicy:
         `patches` would keep twice as many.
         """
         whole = self.typical(sizes)
-        counts = ~whole.limited & (whole.relative > _LEAST_ERROR) & (whole.relative < np.inf)
+        counts = ~whole.limited & (whole.relative > NEGLIGIBLE) & (whole.relative < np.inf)
 
         def is_enough(spare: int) -> bool:
             fewer = self.typical(Sizes(sizes.answer, spare))

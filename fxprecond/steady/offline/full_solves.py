@@ -24,7 +24,8 @@ _SNAPSHOT_SHARE = 0.2
 #: How far a true residual falls under the reduced solution's: in a check, and in ``validate``.
 _CHECK_DROP, _VALIDATION_DROP = 2e-3, 1e-6
 #: An error falls less than its residual. It may fall short by this factor, and P may underrate it
-#: by the other, before the iteration goes on.
+#: by the other, before the iteration goes on. With no slack, a soft inclusion takes half as many
+#: solves again.
 _SLACK, _BLIND_SLACK = 4, 10
 #: With one round, a nearly incompressible solid takes three times the factorizations.
 _ROUNDS = 3
@@ -137,10 +138,8 @@ class FullSolves:
             limits = np.maximum(limits, _LEAST_DROP * problem.norms(found + guesses[:, live]))
             short = (reached <= rtol) & (errors > limits)
             goals[live[short]] = reached[short] * limits[short] / errors[short] / 3
-            # A system that has come half of the way should be done in another round.
-            stands, is_near = (reached <= rtol) & (errors <= limits), reached**2 <= rtol
-            done[live], is_near = problem.comm.bcast((stands, is_near))
-            live = live[is_near & ~done[live]]
+            done[live] = problem.comm.bcast((reached <= rtol) & (errors <= limits))
+            live = np.flatnonzero(~done)
             if not len(live):
                 break
         return guesses + corrections, done

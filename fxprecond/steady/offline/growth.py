@@ -82,10 +82,7 @@ class Growth:
     def system(self, sizes: Sizes | None = None) -> ReducedSystem:
         """By default that of the whole basis."""
         if self._system is None:
-            # Galerkin's P meets only errors, which resemble the spare vectors. The first vectors
-            # hold the resonant modes, which no few factors could fit.
-            first = min(self.size, self.vectors - 1) if self.is_galerkin else 0
-            system = self._terms.system(self._terms.fitted_weights(max(first, 0)))
+            system = self._terms.system(self._terms.fitted_weights())
             spare = self.vectors - self.size
             self._system = replace(system, spare=spare, sketched=self._terms.sketched)
         if sizes is None or sizes == self.sizes:

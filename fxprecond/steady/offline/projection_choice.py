@@ -12,9 +12,10 @@ from fxprecond.greedy.training import CORNER_SLACK, Training, ranking
 from fxprecond.model.stacks import relative
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.steady.model.steady_model import SteadyModel
-from fxprecond.steady.offline.factor_policy import ALLOWED, PATIENCE, FactorPolicy
+from fxprecond.steady.offline.factor_policy import ALLOWED, NEGLIGIBLE, PATIENCE, FactorPolicy
 
 #: Where factors are dear, Galerkin's projection may lose this factor: a few more vectors mend it.
+#: Held to ``ALLOWED``, `bracket` takes twice the factorizations.
 _DEAR_LOSS = 4.0
 #: A projection is judged only once the best error in the basis is under this at 90% of points.
 #: Judged sooner, `patches` takes the preconditioned one, and builds four times as long.
@@ -44,9 +45,9 @@ def first_choice(problem: AffineProblem, asked: str, earlier: SteadyModel | None
     return Choice(True, False, "the other has not been needed")
 
 
-def _loss(estimates: Estimates, negligible: float) -> float:
+def _loss(estimates: Estimates) -> float:
     """The answer's error ÷ the best in its basis, at the median point."""
-    ratios = np.maximum(estimates.known, negligible) / np.maximum(estimates.best, negligible)
+    ratios = np.maximum(estimates.known, NEGLIGIBLE) / np.maximum(estimates.best, NEGLIGIBLE)
     return float(np.quantile(ratios, 0.5, method="higher"))
 
 
@@ -59,7 +60,7 @@ def reconsidered(policy: FactorPolicy, *, final: bool) -> Choice | None:
     # Until the basis resolves the solution, any projection is poor, and no few factors help.
     if not final and np.quantile(before.best, 0.9) > _RESOLVED:
         return None
-    loss = _loss(before, policy.negligible)
+    loss = _loss(before)
     reason = f"its median error is {loss:.3g} times the best in the basis"
     # A penalty on boundary values drowns Galerkin's equations in round-off, and not the others.
     is_stuck = (
@@ -73,7 +74,7 @@ def reconsidered(policy: FactorPolicy, *, final: bool) -> Choice | None:
     # With less patience, `films` stays with Galerkin's.
     policy.top_up(1 if final else STEERING, PATIENCE * min(loss, _DEAR_LOSS) ** 2)
     after = policy.typical()
-    mended = _loss(after, policy.negligible)
+    mended = _loss(after)
     if mended**2 < loss > ALLOWED or 2 * after.excess.max() < before.excess.max():
         reason = f"its median error was {mended:.3g} times the best in the basis"
         return Choice(False, True, f"{reason}, and Galerkin's {loss:.3g} times")

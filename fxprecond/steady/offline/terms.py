@@ -20,7 +20,8 @@ type Adjoints = Callable[[range, Array], Iterable[tuple[int, Array]]]
 
 #: At most about this many columns ``A_k w`` exist at once.
 _IMAGES = 128
-#: The rough vectors' share in the fit of the weights, beside the basis's.
+#: The random trial vectors' share in the fit of the weights, beside the basis's. Without them,
+#: `thermal_bci` takes half as many factors again, and its estimate is out by 5.
 _ROUGH_SHARE = 0.3
 
 
@@ -171,20 +172,12 @@ class ReducedTerms:
         total = blocks.total(self._problem.comm, np.concatenate(local, axis=1)).conj()
         return total.reshape(len(tested), len(terms), count, -1)
 
-    def fitted_weights(self, first: int) -> FittedWeights:
-        """Weights that make ``I − P A`` small on rough vectors, and the basis from ``first`` on.
-
-        Errors resemble the latest basis vectors most, so those count for more.
-        """
-        rough, probes = self._rough, self._probes.shape[1]
-        trials = np.r_[:rough, rough + first : rough + self.size]
-        target = self._target[trials]
-        shares = np.concatenate([np.ones(rough), np.sqrt(np.arange(first, self.size) + 1)])
-        sizes = np.linalg.norm(target, axis=1) * shares
-        shares[:rough] *= _ROUGH_SHARE / np.linalg.norm(sizes[:rough])
-        shares[rough:] /= np.linalg.norm(sizes[rough:]) or 1
-        shares = shares[:, None] / np.linalg.norm(shares[:, None] * target)
-        return FittedWeights.of(shares * self._operator[:, :, trials, :probes], shares * target)
+    def fitted_weights(self) -> FittedWeights:
+        """Weights that make ``I − P A`` small on the random trial vectors and on the basis."""
+        rough, target = self._rough, self._target
+        shares = np.full((len(target), 1), 1 / (np.linalg.norm(target[rough:]) or 1))
+        shares[:rough] = _ROUGH_SHARE / np.linalg.norm(target[:rough])
+        return FittedWeights.of(shares * self._operator[..., : target.shape[1]], shares * target)
 
     def system(self, weights: Weights) -> ReducedSystem:
         """The reduced system as it stands. Later growth leaves it alone."""

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.columns import Columns
+from fxprecond.algebra.gram_schmidt import orthonormal_extension
 from fxprecond.algebra.pool import Factor, FactorPool
 from fxprecond.base.arrays import Array
 from fxprecond.transient.model.motion import Motion
@@ -57,8 +58,8 @@ def poles_for(times: Array, most: int) -> Array:
 class _KrylovSpan:
     """An orthonormal block that grows. Every method is collective."""
 
-    def __init__(self, comm: MPI.Intracomm, rows: int, most: int) -> None:
-        self._comm, self._most = comm, most
+    def __init__(self, comm: MPI.Intracomm, rows: int) -> None:
+        self._comm = comm
         self._columns = Columns(np.zeros((rows, 0)))
 
     @property
@@ -67,16 +68,9 @@ class _KrylovSpan:
 
     def extend(self, given: Array, lengths: Array | None = None) -> Array:
         """Take in what is new in these vectors, or parts of some of these ``lengths``."""
-        before, own = self.block.shape[1], blocks.column_norms(self._comm, given)
-        noises = _DEPENDENT * (own if lengths is None else lengths)
-        for vector, length, noise in zip(given.T, own, noises, strict=True):
-            vector, previous = vector[:, None], np.inf
-            while noise < length < 0.7 * previous:
-                vector = vector - self.block @ blocks.inner(self._comm, self.block, vector)
-                length, previous = blocks.column_norms(self._comm, vector)[0], length
-            if length > noise and self.block.shape[1] < self._most:
-                self._columns.append(vector / length)
-        return self.block[:, before:]
+        new, _ = orthonormal_extension(self._comm, self.block, given, None, _DEPENDENT, lengths)
+        self._columns.append(new)
+        return new
 
 
 def _arnoldi(
@@ -85,7 +79,7 @@ def _arnoldi(
     """New positions, in the ``units``, from Arnoldi's method in first order, pole after pole."""
     comm, matrices, order = pool.comm, equations.matrices, len(equations.matrices) - 1
     rows, unit, rate = equations.loads.shape[1], equations.units, math.sqrt(poles[0] * poles[-1])
-    states = _KrylovSpan(comm, order * rows, order * matrices[0].size[0])
+    states = _KrylovSpan(comm, order * rows)
     load, last = np.hstack(list(equations.loads)), None
     load = load[:, blocks.column_norms(comm, load) > 0]
     for pole, factor in itertools.cycle(zip(poles, pool.factors, strict=True)):
@@ -117,8 +111,8 @@ def _bases(
     may_be_whole = order * size <= _MOST_STATES and pool.matrix.nullspace is None
     if may_be_whole and size <= FEW_UNKNOWNS:
         yield unit * structure.whole_space(), True
-    spans = [_KrylovSpan(comm, len(unit), size) for _ in structure.multipliers]
-    positions, wanted = _KrylovSpan(comm, len(unit), size), 8.0
+    spans = [_KrylovSpan(comm, len(unit)) for _ in structure.multipliers]
+    positions, wanted = _KrylovSpan(comm, len(unit)), 8.0
     for turn, (new, factor) in enumerate(_arnoldi(equations, pool, poles), 1):
         lengths = blocks.column_norms(comm, new)
         for field, parts in enumerate(structure.parts(unit * new)):
