@@ -14,9 +14,9 @@ from fxprecond.algebra.failures import NotNullError, SingularError, UnbalancedEr
 from fxprecond.base.arrays import Array
 
 #: ``‖A N‖`` under this share of ``‖ |A| |N| ‖`` is zero.
-_ROUND_OFF = 1e-11
+NULL = 1e-11
 #: A load that balances in exact arithmetic may miss by this share, and the miss is then removed.
-_QUADRATURE = 1e-4
+BALANCED = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,14 @@ class NullSpace:
     duals: Array
 
 
+def null_misses(comm: MPI.Intracomm, rows: scipy.sparse.csr_array, vectors: Array) -> Array:
+    """``‖A N‖`` and ``‖Aᴴ N‖`` over ``‖ |A| |N| ‖``, as ``(2, vectors)``. Collective."""
+    whole = np.concatenate(comm.allgather(vectors))
+    scales = blocks.column_norms(comm, abs(rows) @ abs(whole))
+    left = np.linalg.norm(blocks.total(comm, rows.T @ vectors.conj()), axis=0)
+    return comm.bcast([blocks.column_norms(comm, rows @ whole), left] / np.where(scales, scales, 1))
+
+
 class Pinning:
     """A pseudo-inverse of A from the inverse of a regular B. Collective on a group.
 
@@ -44,20 +52,16 @@ class Pinning:
         start = comm.exscan(rows.shape[0]) or 0
         self._mine = slice(start, start + rows.shape[0])
         self._right = self._whole(space.vectors)
-        sizes = abs(rows)
-        scales = blocks.column_norms(comm, sizes @ abs(self._right))
-        scales[scales == 0] = 1
-        misses = comm.bcast(blocks.column_norms(comm, rows @ self._right) / scales)
-        if not misses.max() <= _ROUND_OFF:
+        misses, left_misses = null_misses(comm, rows, space.vectors)
+        if not misses.max() <= NULL:
             raise NotNullError(
                 f"vector {misses.argmax()} leaves {misses.max():.1g} of the size of its terms"
             )
-        images = blocks.total(comm, rows.T @ space.vectors.conj())
         #: Whether the left null space is the right one, so that ``find_left`` is not needed.
-        self.two_sided = comm.bcast((np.linalg.norm(images, axis=0) <= _ROUND_OFF * scales).all())
+        self.two_sided = left_misses.max() <= NULL
         # Loads are balanced by b − C (Yᴴ b), where Yᴴ C = I.
         self._left, self._counterweights = space.vectors, space.duals
-        stiffness = self._whole(sizes.sum(axis=1))
+        stiffness = self._whole(abs(rows).sum(axis=1))
         self._stiffness = np.where(stiffness > 0, stiffness, stiffness.max() or 1)
         # Pinned in a soft part, a stiff one would all but float.
         self._pins = self._choose(np.sqrt(self._stiffness))
@@ -104,7 +108,7 @@ class Pinning:
         net = abs(blocks.inner(self._comm, self._left, loads))
         gross = blocks.inner(self._comm, abs(self._left), abs(loads))
         noise = 1e-9 * np.outer(*(blocks.column_norms(self._comm, b) for b in (self._left, loads)))
-        shares = net / np.where(net > noise + _QUADRATURE * gross, gross, np.inf)
+        shares = net / np.where(net > noise + BALANCED * gross, gross, np.inf)
         if share := self._comm.bcast(shares.max()):
             raise UnbalancedError(f"{100 * share:.2g}% of the load is out of balance")
 

@@ -5,11 +5,8 @@ from typing import Protocol
 
 import scipy.sparse
 
-from fxprecond.algebra.failures import SingularError
 from fxprecond.algebra.work import SolverCost
 from fxprecond.base.arrays import Array
-
-__all__ = ["Options", "SingularError", "Solver"]
 
 type Options = Mapping[str, object]
 

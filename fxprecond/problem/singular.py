@@ -9,17 +9,14 @@ from petsc4py import PETSc
 from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineVector
 from fxprecond.algebra.collective import collective
-from fxprecond.algebra.nullspace import NullSpace
+from fxprecond.algebra.family import rows_at
+from fxprecond.algebra.nullspace import BALANCED, NULL, NullSpace, null_misses
 from fxprecond.algebra.random_rows import Stream
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.problem.levels import orthonormalizer
 
-#: The most that A N may be, beside |A| |N|.
-_NULL = 1e-11
-#: An imbalance up to this share of the load is put down to quadrature or interpolation.
-_BALANCED = 1e-4
 _NOTED, _ROUND_OFF = 1e-9, 1e-12
 
 
@@ -37,19 +34,8 @@ def with_nullspace(problem: AffineProblem, block: Array | None) -> AffineProblem
     with collective(problem.comm):
         if not np.isfinite(block).all():
             raise Error("nullspace holds NaN or infinity. Check the data that make it.")
-    shares, values = _images(problem, block, adjoint=False)
-    if shares.max() > _NULL:
-        point, vector = np.unravel_index(shares.argmax(), shares.shape)
-        raise Error(
-            f"Vector {vector} of nullspace is not in the operator's null space: its image is "
-            f"{shares.max():.1e} of its size at {problem.parameters.describe(values[point])}. "
-            "Leave it out if a boundary condition or a term holds it. It must be null at "
-            "every point, which a rotation is not if the shape varies."
-        )
     images = blocks.multiply(problem.product, block)
-    diagonal = problem.product.getDiagonal()
-    mix = orthonormalizer(problem.comm, block, images, diagonal.array_r)
-    diagonal.destroy()
+    mix = orthonormalizer(problem.comm, block, images, blocks.diagonal(problem.product))
     if mix.shape[1] < block.shape[1]:
         raise Error(
             "The vectors of nullspace are zero or depend on each other, or product= gives them no "
@@ -57,7 +43,18 @@ def with_nullspace(problem: AffineProblem, block: Array | None) -> AffineProblem
         )
     null = NullSpace(np.asfortranarray(block @ mix), np.asfortranarray(images @ mix))
     problem = replace(problem, operator=replace(problem.operator, nullspace=null))
-    if _images(problem, block, adjoint=True)[0].max() > _NULL:
+    values = problem.parameters.draw(8, 0, Stream.START)
+    misses = [null_misses(problem.comm, rows_at(problem.operator, at), block) for at in values]
+    shares, left_shares = np.stack(misses, axis=1)
+    if shares.max() > NULL:
+        point, vector = np.unravel_index(shares.argmax(), shares.shape)
+        raise Error(
+            f"Vector {vector} of nullspace is not in the operator's null space: its image is "
+            f"{shares.max():.1e} of its size at {problem.parameters.describe(values[point])}. "
+            "Leave it out if a boundary condition or a term holds it. It must be null at "
+            "every point, which a rotation is not if the shape varies."
+        )
+    if left_shares.max() > NULL:
         return problem  # what balances the load depends on the point, and each solve checks it
     share = _imbalance(problem, block)
     terms = problem.rhs.terms
@@ -70,35 +67,18 @@ def with_nullspace(problem: AffineProblem, block: Array | None) -> AffineProblem
     )
 
 
-def _points(problem: AffineProblem, count: int) -> Array:
-    return problem.parameters.draw(count, 0, Stream.START)
-
-
-def _images(problem: AffineProblem, block: Array, adjoint: bool) -> tuple[Array, Array]:
-    """``‖A N‖`` over ``‖|A| |N|‖`` as ``(points, vectors)``, and those points."""
-    comm, operator, values = problem.comm, problem.operator, _points(problem, 8)
-    thetas = operator.coefficients(values)
-    whole = abs(np.concatenate(comm.allgather(block)))
-    squares = [((abs(blocks.owned_rows(term)) @ whole) ** 2).sum(axis=0) for term in operator.terms]
-    sizes = abs(thetas) @ np.sqrt(blocks.total(comm, np.array(squares)))  # (points, vectors)
-    images = np.stack([blocks.multiply(term, block, adjoint=adjoint) for term in operator.terms], 2)
-    norms = [
-        blocks.column_norms(comm, images @ row) for row in (thetas.conj() if adjoint else thetas)
-    ]
-    return norms / np.where(sizes > 0, sizes, 1), values
-
-
 def _imbalance(problem: AffineProblem, block: Array) -> float:
     """The largest share of the load that does work on a null vector, if it is small enough."""
-    comm, terms, values = problem.comm, problem.rhs.terms, _points(problem, 200)
+    comm, terms = problem.comm, problem.rhs.terms
+    values = problem.parameters.draw(200, 0, Stream.START)
     phi = problem.rhs.coefficients(values)
     net = abs(phi @ blocks.inner(comm, block, terms).T)  # (points, vectors)
     gross = blocks.inner(comm, abs(terms), abs(block))
     noise = np.outer(blocks.column_norms(comm, terms), blocks.column_norms(comm, block))
-    sizes = abs(phi) @ (gross + _ROUND_OFF / _BALANCED * noise)
+    sizes = abs(phi) @ (gross + _ROUND_OFF / BALANCED * noise)
     shares = net / np.where(sizes > 0, sizes, 1)
     point, vector = np.unravel_index(shares.argmax(), shares.shape)
-    if shares.max() > _BALANCED:
+    if shares.max() > BALANCED:
         raise Error(
             f"The load is not balanced, so there is no solution: on vector {vector} of nullspace "
             f"it gives {net[point, vector]:.3g}, which is {shares.max():.1e} of its size, at "

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from fxprecond.algebra.failures import SingularError
 from fxprecond.algebra.random_rows import Stream
-from fxprecond.algebra.solver import SingularError
 from fxprecond.base.arrays import Array
 from fxprecond.eigen.model.eigen_answer import answer
 from fxprecond.eigen.model.eigen_model import EigenModel, spare_for

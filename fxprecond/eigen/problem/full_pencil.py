@@ -10,8 +10,8 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix
+from fxprecond.algebra.failures import SingularError
 from fxprecond.algebra.random_rows import Stream, random_uniform
-from fxprecond.algebra.solver import SingularError
 from fxprecond.base.arrays import Array
 from fxprecond.eigen.model.window import GUARD, Eigenpairs, Window, unshifted
 from fxprecond.eigen.problem.shifted import Shifted, shifted_family

@@ -12,8 +12,8 @@ from slepc4py import SLEPc
 from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix
 from fxprecond.algebra.factorization import Factorization
+from fxprecond.algebra.failures import SingularError
 from fxprecond.algebra.family import rows_at
-from fxprecond.algebra.solver import SingularError
 from fxprecond.algebra.strategy import mumps_options, ordering
 from fxprecond.base.arrays import Array
 from fxprecond.base.expressions import Coefficients

@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse
 
 from fxprecond.algebra import blocks
+from fxprecond.algebra.failures import SingularError
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
-from fxprecond.algebra.solver import Options, SingularError
+from fxprecond.algebra.solver import Options
 from fxprecond.base.arrays import Array
 from fxprecond.base.threads import blas_threads
 from fxprecond.forms.elimination import FormSystem

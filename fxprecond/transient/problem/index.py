@@ -8,9 +8,9 @@ import numpy as np
 
 from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix
+from fxprecond.algebra.failures import SingularError
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream, random_uniform
-from fxprecond.algebra.solver import SingularError
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error
 from fxprecond.base.expressions import Coefficients

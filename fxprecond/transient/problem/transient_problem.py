@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from fxprecond.algebra import blocks
 from fxprecond.algebra.affine import AffineMatrix, AffineVector
 from fxprecond.algebra.collective import check_same, collective
+from fxprecond.algebra.failures import SingularError
 from fxprecond.algebra.pool import FactorPool
 from fxprecond.algebra.random_rows import Stream
-from fxprecond.algebra.solver import Options, SingularError
+from fxprecond.algebra.solver import Options
 from fxprecond.base.arrays import Array
 from fxprecond.base.errors import Error, check_number, warn
 from fxprecond.base.expressions import Coefficients
