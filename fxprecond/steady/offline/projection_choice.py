@@ -84,10 +84,11 @@ def reconsidered(policy: FactorPolicy, *, final: bool) -> Choice | None:
 
 
 def nearly_singular(training: Training, sizes: Sizes, estimates: Estimates) -> Array:
-    """Points that the projection alone makes miss by far, sought from all training points.
+    """Points that the projection alone makes miss by far, the worst first.
 
     Where P is poor, the preconditioned equations can be nearly singular in a region that few
-    random points meet. The projection's loss rises towards it, so climb that. Collective.
+    random points meet. The projection's loss rises towards it, so climb that from all training
+    points. Without this, one point of `opus` in 3,000 can be out by 200 tol. Collective.
     """
     parameters, values = training.domain.coordinates, training.values
     starts = training.domain.sample // 16
@@ -100,4 +101,5 @@ def nearly_singular(training: Training, sizes: Sizes, estimates: Estimates) -> A
         values = np.vstack([values[best], near])
         estimates = estimates[best] + training.estimate_at(near, sizes)
     is_lost = (estimates.excess > CORNER_SLACK) & (estimates.known > 2 * estimates.best)
-    return values[is_lost & ~estimates.limited][:starts]
+    is_lost &= ~estimates.limited
+    return values[is_lost][ranking(estimates.excess[is_lost])[:starts]]

@@ -1,11 +1,13 @@
 """The steady kind's ``Builder``: a basis, a projection, the factors and the outputs' bands."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from fxprecond.algebra import blocks
+from fxprecond.algebra.failures import SingularError
 from fxprecond.base.arrays import Array
 from fxprecond.greedy.checks import over_round_off
 from fxprecond.greedy.domain import Domain
@@ -136,6 +138,9 @@ class SteadyBuilder:
         may_hide = estimates.passes and self.goal.random and not self.growth.is_galerkin
         if may_hide and len(found := nearly_singular(training, sizes, estimates)):
             training.add(found)
+            # P is at fault. Mended by vectors alone, `thermal_bci` can build twice as long.
+            with suppress(SingularError):  # as it may be at a corner
+                self.growth.add_factors(found[:1])
             return None
         # Outputs' bands widen with fewer spare vectors, and would break their tolerances. And the
         # snapshots that mended a check's misses are the last ones.
