@@ -140,7 +140,8 @@ def form_fields(form: ReducedForm, unknowns: int) -> Fields:
     (linear, rows, state), loads = form.matrices.shape, len(form.loads)
     is_own = ~form.slots.any(axis=1)
     matrices, tensors = pad(form.matrices.mT), pad(form.tensors.transpose(0, 3, 1, 2))
-    own_tensors = tensors[is_own[linear:]]
+    first, second = np.triu_indices(state)
+    own_tensors = tensors[is_own[linear:]][:, first, second] * (1 + (first < second))[:, None]
     given = [
         {"is_tensor": k >= linear, "first": form.slots[k, 0], "second": form.slots[k, 1]}
         | {"entries": matrices[k] if k < linear else tensors[k - linear]}
@@ -151,23 +152,24 @@ def form_fields(form: ReducedForm, unknowns: int) -> Fields:
     sums = {
         "loads": terms(form.loads),
         "matrices": terms(matrices[is_own[:linear]]),
-        "tensors": terms(own_tensors.reshape(len(own_tensors) * state, state * padded(rows))),
     }
     return {
         "rows": rows,
         "state": state,
         "unknowns": unknowns,
+        "tensor_count": len(own_tensors),
         "given_count": len(given),
         "rule_count": len(rules),
         "coefficients": of_variables(form.coefficients, form.coefficients.results[order].tolist()),
         **sums,
+        "tensors": own_tensors,
         "given": Records("fx_given_term", given),
         "rules": Records("fx_rule", rules),
         "theta": Room(len(order)),
-        "weighted": Room(max(len(own_tensors), 1) * state),
+        "weighted": Room(state),
         "load": Room(sums["loads"]["length"]),
         "matrix": Room(sums["matrices"]["length"]),
-        "half": Room(sums["tensors"]["length"]),
+        "half": Room(state * padded(rows)),
         "jacobian": Room(unknowns * padded(rows)),
     }
 

@@ -1,5 +1,10 @@
 #include "fx_form.h"
 
+static void fx_add_multiple(int count, double multiple, const double *x, double *y) {
+    for (int i = 0; i < count; i += FX_LANES)
+        *(fx_lanes *)(y + i) += multiple * *(const fx_lanes *)(x + i);
+}
+
 static void fx_rule_fields(const fx_form *f, const fx_rule *rule, const double *states, int own) {
     for (const fx_fields *g = rule->fields; g < rule->fields + rule->groups; g++)
         if ((g->slot == 0) == own)
@@ -9,11 +14,10 @@ static void fx_rule_fields(const fx_form *f, const fx_rule *rule, const double *
 
 FX_API void fx_form_at(const fx_form *f, const double *variables, const double *states) {
     const int rows = fx_padded(f->rows), state = f->state;
-    const double *theta = f->theta + f->loads.count + f->matrices.count;
+    const double *theta = f->theta + f->loads.count + f->matrices.count + f->tensor_count;
     f->coefficients(variables, f->theta);
     fx_combine(&f->loads, 1, f->theta, 0, f->load);
     fx_combine(&f->matrices, 1, f->theta + f->loads.count, 0, f->matrix);
-    theta += state ? f->tensors.count / state : 0;
     for (int k = 0; k < f->given_count; k++) {
         const fx_given_term *term = &f->given[k];
         const double *last = states + (term->is_tensor ? term->second : term->first) * state;
@@ -56,20 +60,30 @@ static void fx_rule_images(const fx_rule *rule, int width) {
         }
 }
 
+/* Row a of `half` is the sum over b >= a. A large tensor goes at the speed of the memory. */
+static void fx_add_tensors(const fx_form *f, const double *z, int linearize, double *residual) {
+    const int rows = fx_padded(f->rows), state = f->state, unknowns = f->unknowns;
+    const double *theta = f->theta + f->loads.count + f->matrices.count, *block = f->tensors;
+    for (int k = 0; k < f->tensor_count; k++) {
+        for (int a = 0; a < state; a++) f->weighted[a] = theta[k] * z[a];
+        for (int a = 0; a < state; block += (state - a++) * rows) {
+            fx_apply(FX_SET, state - a, rows, f->weighted + a, block, f->half + a * rows);
+            if (linearize && a < unknowns)
+                fx_add_multiple((unknowns - a) * rows, f->weighted[a], block,
+                                f->jacobian + a * rows);
+        }
+        fx_apply(FX_ADD, state, rows, z, f->half, residual);
+        if (linearize) fx_add_multiple(unknowns * rows, 1, f->half, f->jacobian);
+    }
+}
+
 FX_API void fx_form_evaluate(const fx_form *f, const double *variables, const double *z,
                              int linearize, double *residual) {
     const int rows = fx_padded(f->rows), state = f->state, entries = f->unknowns * rows;
     memcpy(residual, f->load, (size_t)rows * sizeof(double));
     fx_apply(FX_ADD, state, rows, z, f->matrix, residual);
     if (linearize) memcpy(f->jacobian, f->matrix, (size_t)entries * sizeof(double));
-    if (f->tensors.count) {
-        const double *theta = f->theta + f->loads.count + f->matrices.count;
-        for (int k = 0; k < f->tensors.count; k += state, theta++)
-            for (int a = 0; a < state; a++) f->weighted[k + a] = *theta * z[a];
-        fx_combine(&f->tensors, 1, f->weighted, 0, f->half);
-        fx_apply(FX_ADD, state, rows, z, f->half, residual);
-        for (int i = 0; linearize && i < entries; i++) f->jacobian[i] += 2 * f->half[i];
-    }
+    fx_add_tensors(f, z, linearize, residual);
     for (int r = 0; r < f->rule_count; r++) {
         const fx_rule *rule = &f->rules[r];
         fx_rule_fields(f, rule, z, 1);

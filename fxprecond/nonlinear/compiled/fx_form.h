@@ -38,9 +38,10 @@ typedef struct {
 } fx_given_term;
 
 typedef struct {
-    int rows, state, unknowns, given_count, rule_count;
+    int rows, state, unknowns, tensor_count, given_count, rule_count;
     fx_function *coefficients; /* of the loads, the matrices, the tensors and the given terms */
-    fx_terms loads, matrices, tensors; /* a tensor is a term for each entry of the state */
+    fx_terms loads, matrices;
+    const double *tensors; /* (terms, pairs a <= b, rows): the factors of z[a] z[b] */
     const fx_given_term *given;
     const fx_rule *rules;
     /* Room. */
