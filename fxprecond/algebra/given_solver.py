@@ -111,11 +111,11 @@ class GivenSolver(Factorization):
 
     def _free_krylov_vectors(self) -> None:
         """They can outweigh the preconditioner, which steps aside so that a reset spares it."""
-        kept, stand_in = self._ksp.getPC(), PETSc.PC().create(self._comm)
-        self._ksp.setPC(stand_in)
+        kept, placeholder = self._ksp.getPC(), PETSc.PC().create(self._comm)
+        self._ksp.setPC(placeholder)
         self._ksp.reset()
         self._ksp.setPC(kept)
-        stand_in.destroy()
+        placeholder.destroy()
         kept.destroy()
 
     def _iterate(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:

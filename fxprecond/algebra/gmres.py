@@ -49,24 +49,24 @@ def gmres(
     sizes = blocks.column_norms(comm, loads)
     rtol, max_iterations = np.broadcast_to(goal.rtol, sizes.shape), goal.max_iterations
     is_guessed = comm.allreduce(bool(guesses.any()), op=MPI.LOR)
-    rests = loads - (matrix(np.arange(len(sizes)), guesses) if is_guessed else guesses)
-    solutions = guesses.astype(rests.dtype)
-    residuals = blocks.column_norms(comm, rests) / np.where(sizes > 0, sizes, 1)
+    residuals = loads - (matrix(np.arange(len(sizes)), guesses) if is_guessed else guesses)
+    solutions = guesses.astype(residuals.dtype)
+    misses = blocks.column_norms(comm, residuals) / np.where(sizes > 0, sizes, 1)
     iterations = np.zeros(len(sizes), int)
-    systems = np.flatnonzero(comm.bcast(residuals > rtol))
+    systems = np.flatnonzero(comm.bcast(misses > rtol))
     while len(systems):
         limits = np.minimum(goal.restart, max_iterations - iterations[systems])
-        cycle = _Cycle(comm, rests[:, systems], systems, limits.max())
+        cycle = _Cycle(comm, residuals[:, systems], systems, limits.max())
         cycle.run(matrix, preconditioner, (rtol * sizes)[systems], limits)
         iterations[systems] += cycle.steps
         solutions[:, systems] += cycle.corrections()
         del cycle
-        rests[:, systems] = loads[:, systems] - matrix(systems, solutions[:, systems])
-        before = residuals[systems]
-        residuals[systems] = now = blocks.column_norms(comm, rests[:, systems]) / sizes[systems]
+        residuals[:, systems] = loads[:, systems] - matrix(systems, solutions[:, systems])
+        before = misses[systems]
+        misses[systems] = now = blocks.column_norms(comm, residuals[:, systems]) / sizes[systems]
         go_on = (now > rtol[systems]) & (now < _STALLED * before)
         systems = systems[comm.bcast(go_on & (iterations[systems] < max_iterations))]
-    return solutions, residuals, iterations
+    return solutions, misses, iterations
 
 
 def preconditioned_solve(
@@ -92,16 +92,16 @@ def preconditioned_solve(
 class _Cycle:
     """The Arnoldi relations ``A Z = V H`` between two restarts."""
 
-    def __init__(self, comm: MPI.Intracomm, rests: Array, systems: Array, most: int) -> None:
+    def __init__(self, comm: MPI.Intracomm, residuals: Array, systems: Array, most: int) -> None:
         self._comm = comm
         self._systems = systems
-        count, owned = len(systems), len(rests)
-        self._sizes = blocks.column_norms(comm, rests)
+        count, owned = len(systems), len(residuals)
+        self._sizes = blocks.column_norms(comm, residuals)
         # Rows take memory only once they are written to.
-        self._basis = np.empty((count, most + 1, owned), rests.dtype)
-        self._search = np.empty((count, most, owned), rests.dtype)
-        self._hessenberg = np.zeros((count, most + 1, most), rests.dtype)
-        self._basis[:, 0] = (rests / self._sizes).T
+        self._basis = np.empty((count, most + 1, owned), residuals.dtype)
+        self._search = np.empty((count, most, owned), residuals.dtype)
+        self._hessenberg = np.zeros((count, most + 1, most), residuals.dtype)
+        self._basis[:, 0] = (residuals / self._sizes).T
         self.steps = np.zeros(count, int)
 
     def run(

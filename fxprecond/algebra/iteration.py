@@ -89,15 +89,15 @@ class Batches:
     ) -> Iterator[tuple[Array, Array, Array]]:
         """Yield each batch's indices, its solutions, and which of them took a factorization.
 
-        ``attempt(indices, loads)`` gives solutions, and which of them stand. The others' points are
+        ``attempt(indices, loads)`` gives solutions, and which are accepted. The others' points are
         factorized. If that fails, the error joins any ``faults``, or else is raised.
         """
         count = -(-len(order) // self.width)
         for some in np.array_split(np.asarray(order), count) if count else ():
             loads = self.rhs.at(values[some])
             loads = loads.astype(np.result_type(loads, self.pool.matrix.dtype), copy=False)
-            solutions, stands = attempt(some, loads)
-            for j in np.flatnonzero(missed := ~self.pool.comm.bcast(stands)):
+            solutions, accepted = attempt(some, loads)
+            for j in np.flatnonzero(missed := ~self.pool.comm.bcast(accepted)):
                 try:
                     solutions[:, [j]] = self.pool.solve(values[some[[j]]], loads[:, [j]])
                 except Error as fault:

@@ -141,15 +141,15 @@ class Multigrid:
         matrix = partial(self._product, level.matrix, adjoint)
         jacobi = partial(np.multiply, level.weights.conj() if adjoint else level.weights)
 
-        def smooth(rests: Array) -> Array:
-            steps = _chebyshev(matrix, jacobi, rests, level.top / 10, level.top)
+        def smooth(residuals: Array) -> Array:
+            steps = _chebyshev(matrix, jacobi, residuals, level.top / 10, level.top)
             return next(islice(steps, _SMOOTHING_STEPS - 1, None))
 
         solutions = smooth(block)
         # GAMG restricts with the transpose, so the adjoint cycle takes the conjugates.
         down, up = (np.asarray, np.ndarray.conj) if adjoint else (np.ndarray.conj, np.asarray)
-        rests = down(block - matrix(solutions))
-        coarse = down(blocks.multiply(level.interpolation, rests, adjoint=True))
+        residuals = down(block - matrix(solutions))
+        coarse = down(blocks.multiply(level.interpolation, residuals, adjoint=True))
         coarse = self._cycle(coarse, adjoint=adjoint, depth=depth + 1)
         solutions += up(blocks.multiply(level.interpolation, up(coarse)))
         solutions += smooth(block - matrix(solutions))
@@ -206,23 +206,23 @@ class Multigrid:
 
 
 def _chebyshev(
-    matrix: Action, inverse: Action, rests: Array, low: float, high: float
+    matrix: Action, inverse: Action, residuals: Array, low: float, high: float
 ) -> Iterator[Array]:
-    """Ever better ``A⁻¹ rests``, for M A with its spectrum in [low, high].
+    """Ever better ``A⁻¹ residuals``, for M A with its spectrum in [low, high].
 
-    Each is a fixed linear map of ``rests``, and the next one overwrites it.
+    Each is a fixed linear map of ``residuals``, and the next one overwrites it.
     """
     centre, radius = (high + low) / 2, (high - low) / 2
     ratio = radius / centre
-    step = inverse(rests)
+    step = inverse(residuals)
     step /= centre
     solutions = step.copy(order="F")
     while True:
         yield solutions
         images = matrix(step)
-        rests = np.subtract(rests, images, out=images)
+        residuals = np.subtract(residuals, images, out=images)
         before, ratio = ratio, 1 / (2 * centre / radius - ratio)
-        errors = inverse(rests)
+        errors = inverse(residuals)
         errors *= 2 * ratio / radius
         step *= ratio * before
         step += errors

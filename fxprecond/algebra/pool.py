@@ -89,7 +89,7 @@ class FactorPool[M: MatrixFamily]:
         self._methods, self._strategy = list(strategy.methods), strategy
         self.exact = self._methods == [Method.DOUBLE]
         self.ranks_per_factor = strategy.group_size
-        self.notes, self.worth_iterating = list(strategy.notes), strategy.dear or self.multigrid
+        self.notes, self.worth_iterating = list(strategy.notes), strategy.iterate or self.multigrid
         self.factors: list[Factor] = []
         self.reserved, self._matrix_bytes = 0.0, matrix.bytes
         self.factor_bytes = self.factor_work = self.apply_work = 0.0
@@ -199,13 +199,13 @@ class FactorPool[M: MatrixFamily]:
     ) -> Array:
         """Collective on the group."""
         if self._working is None or self._working.method is not method:
-            self.rest()
+            self._free_working()
             self._working = PointInverse(self._structure, self._strategy, method, last)
         try:
             self._working.factorize(entries)
             return self._working.solve(load, rtol)
         except Error as error:
-            self.rest()
+            self._free_working()
             if isinstance(error, SingularError) and method in (Method.SINGLE, Method.MULTIGRID):
                 if not last:
                     raise
@@ -286,7 +286,7 @@ class FactorPool[M: MatrixFamily]:
         for factor in self.factors[keep:]:
             self.drop(factor)
 
-    def rest(self) -> None:
+    def _free_working(self) -> None:
         """Free the factorization that the last ``solve`` left, which only speeds up the next."""
         if taken := self._take():
             taken.solver.destroy()
@@ -294,7 +294,7 @@ class FactorPool[M: MatrixFamily]:
     def destroy(self) -> None:
         """Free everything."""
         self.release()
-        self.rest()
+        self._free_working()
         self._grid.destroy()
 
     def __enter__(self) -> Self:

@@ -50,7 +50,7 @@ class Strategy:
     methods: dict[Method, float]  # to try in turn, with the bytes that each should take
     group_size: int  # the ranks that share one P_i
     mumps: Options
-    dear: bool  # whether a P_i should cost more than a solve by iteration
+    iterate: bool  # whether a P_i should cost more than a solve by iteration
     advice: str = ""  # for when the last method is inexact, and fails
     notes: tuple[str, ...] = ()  # for the report
     symmetric: bool = False
@@ -102,7 +102,7 @@ class Planner:
         # Nested dissection in 3D leaves fewer than 2 n^(1/3) entries for each one of the matrix.
         self._at_most = 2 * self._size ** (1 / 3) * self._stored * blocks.SCALAR.itemsize
         self._ordering = ordering(self._comm, matrix.pattern)
-        self._solid = self._ordering == _METIS and self._size >= _LARGE
+        self._is_large_3d = self._ordering == _METIS and self._size >= _LARGE
 
     @cached_property
     def _symmetric(self) -> bool:
@@ -141,7 +141,7 @@ class Planner:
             ).items()
         }
 
-    def _has_firm_diagonal(self) -> bool:
+    def _has_one_signed_diagonal(self) -> bool:
         """Whether the diagonal lies in one half plane, as that of no saddle point does."""
         rows = rows_at(self._matrix, self._matrix.typical)
         diagonal = rows.diagonal(self._comm.exscan(rows.shape[0]) or 0)
@@ -154,8 +154,8 @@ class Planner:
         direct, mumps = is_direct(options), mumps_options(self._ordering, False)
         size = self._group_for(self._at_most if direct else work.of_preconditioner(self._stored)[0])
         advice = f"Choose a stronger solver or a smaller ksp_rtol than in petsc_options={options}."
-        dear = direct and self._solid
-        return Strategy({Method.GIVEN: 0}, size, mumps, dear, advice, options=options)
+        iterate = direct and self._is_large_3d
+        return Strategy({Method.GIVEN: 0}, size, mumps, iterate, advice, options=options)
 
     def multigrid(self) -> Strategy:
         """For a user who has asked for multigrid, and left the details to us."""
@@ -170,28 +170,30 @@ class Planner:
             needed = self._forecast(mumps, single=False)[Method.DOUBLE].bytes
             if needed > 2 * memory_budget(self._comm, None):
                 raise Error(f"The operator is too large to factorize. {self._would_work(needed)}")
-        return Strategy({Method.DOUBLE: needed}, self._group_for(needed), mumps, self._solid)
+        return Strategy({Method.DOUBLE: needed}, self._group_for(needed), mumps, self._is_large_3d)
 
     def lean(self) -> Strategy:
         """The cheapest P_i that should work, and then others to fall back on."""
-        symmetric, firm = self._symmetric, self._has_firm_diagonal()
+        symmetric, one_signed = self._symmetric, self._has_one_signed_diagonal()
         tight = self._at_most > max(self._budget / _ROOM, _LARGE_BYTES) and self._size >= _LARGE
-        if not (self._solid or tight):
+        if not (self._is_large_3d or tight):
             # Pivoting on a zero diagonal costs a small LDLᵀ more than its symmetry saves.
-            return self.exact(cholesky=symmetric and firm)
+            return self.exact(cholesky=symmetric and one_signed)
         costs = self._forecast(mumps_options(self._ordering, symmetric), single=True)
         best, room = next(iter(costs.values())), self._budget - self._matrix.bytes
-        dear = work.worth_iterating(best, work.PRODUCT * self._stored)
-        if not dear and _ROOM * (needed := costs[Method.DOUBLE].bytes) <= room:
-            mumps = mumps_options(self._ordering, symmetric and firm)
+        iterate = work.worth_iterating(best, work.PRODUCT * self._stored)
+        if not iterate and _ROOM * (needed := costs[Method.DOUBLE].bytes) <= room:
+            mumps = mumps_options(self._ordering, symmetric and one_signed)
             return Strategy({Method.DOUBLE: needed}, self._group_for(needed), mumps, False)
         cycle = work.of_multigrid(self._stored, self._size)
-        cramped = _ROOM * best.bytes > room and cycle.bytes < best.bytes
+        short_of_memory = _ROOM * best.bytes > room and cycle.bytes < best.bytes
         analyses = _MADE * work.of_analysis(self._stored, self._size)
         sharing = self._group_for(best.bytes, shared=True) ** _SHARING
         slower = sharing * (analyses + _build_work(best)) / _build_work(cycle)
         methods = (
-            {Method.MULTIGRID: cycle.bytes} if firm and (cramped or slower > _SAFE_GAIN) else {}
+            {Method.MULTIGRID: cycle.bytes}
+            if one_signed and (short_of_memory or slower > _SAFE_GAIN)
+            else {}
         )
         methods |= {kind: cost.bytes for kind, cost in costs.items() if cost.bytes <= self._ceiling}
         advice = self._would_work(
@@ -204,7 +206,7 @@ class Planner:
             )
         first = next(iter(methods))
         note = f"The preconditioner uses {first.value}, of about {_size(methods[first])} each"
-        if first is Method.MULTIGRID and cramped:
+        if first is Method.MULTIGRID and short_of_memory:
             note += f": a factor takes {_size(best.bytes)}, and the budget is {_size(self._budget)}"
         elif first is Method.MULTIGRID:
             note += f": factors would take {slower:.1f} times the work"
@@ -214,7 +216,7 @@ class Planner:
             methods,
             size,
             mumps_options(self._ordering, symmetric),
-            dear,
+            iterate,
             advice,
             (f"{note}.",),
             symmetric,

@@ -30,7 +30,7 @@ class Preconditioner:
     weights: Array
     diagonal: Array | None = None
     #: The PETSc id of a matrix of ours that may have displaced the user's.
-    stand_in: int | None = None
+    own_matrix: int | None = None
 
     def __post_init__(self) -> None:
         self._free = self.span.problem.space.free
@@ -81,7 +81,7 @@ class Preconditioner:
                 diagonal.destroy()
 
     def preSolve(self, pc: PETSc.PC, *_: object) -> None:
-        if pc.getOperators()[0].id == self.stand_in:
+        if pc.getOperators()[0].id == self.own_matrix:
             warnings.warn(
                 "This KSP solves with the matrix at the preconditioner's point, because setPC has "
                 "replaced its own. Give yours, as in inverse.pc(point, operator=linear.A).",
@@ -121,7 +121,7 @@ def as_pc(action: Preconditioner, value: Array, operator: PETSc.Mat | None) -> P
     pc.setOperators(matrix)
     if operator is None:
         # DOLFINx's solvers would go on assembling their own matrix, unaware that it is not used.
-        action.stand_in = None if isinstance(problem.space, VectorSpace) else matrix.id
+        action.own_matrix = None if isinstance(problem.space, VectorSpace) else matrix.id
         matrix.destroy()  # the preconditioner has its own reference
     return pc
 

@@ -36,7 +36,7 @@ def compare(
     errors, norms, outputs = [], [], []
     for start in range(0, len(values), width):
         some = slice(start, start + width)
-        solutions = solves.truths(values[some], system, basis)
+        solutions = solves.references(values[some], system, basis)
         errors.append(problem.norms(solutions - basis[:, : system.size] @ coefficients[some].T))
         norms.append(problem.norms(solutions, values[some]))
         outputs.append(problem.output_values(solutions, values[some]))

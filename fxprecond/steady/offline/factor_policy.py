@@ -90,10 +90,10 @@ class FactorPolicy:
         """
         growth, fit, sample = self.growth, self.growth.fit(), self.training.values[self._some]
         theta = growth.problem.operator.coefficients(sample)
-        rests = fit.residuals(theta, fit(sample, theta))
-        rests *= (misfits / np.maximum(np.linalg.norm(rests, axis=1), 1e-300))[:, None]
+        residuals = fit.residuals(theta, fit(sample, theta))
+        residuals *= (misfits / np.maximum(np.linalg.norm(residuals, axis=1), 1e-300))[:, None]
         count = min(len(growth.factors) // 4 + 1, self._room)
-        return sample[growth.agreed(companions(worst(misfits), rests, count, goal / 2))]
+        return sample[growth.agreed(companions(worst(misfits), residuals, count, goal / 2))]
 
     def with_fewest_spare(self, sizes: Sizes) -> Sizes:
         """Without the spare vectors that hardly change the estimate, as each slows every query.

@@ -1,8 +1,8 @@
 """Full solutions, for snapshots and for the truth that a model is compared with.
 
 Where factors are dear, they come by GMRES from the reduced solution, with the best P of a few held
-factors. A solution stands once its true residual r has fallen far enough, and ``‖P r‖_X`` agrees
-that it has. A point that does not get there is factorized.
+factors. A solution is accepted once its true residual r has fallen far enough, and ``‖P r‖_X``
+agrees that it has. A point that does not get there is factorized.
 """
 
 import time
@@ -16,7 +16,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.model.stacks import relative
 from fxprecond.problem.affine_problem import AffineProblem
 from fxprecond.steady.model.equations import ReducedSystem
-from fxprecond.steady.offline.held_factors import HeldFactors, Keeper
+from fxprecond.steady.offline.held_factors import FactorOwner, HeldFactors
 
 #: A snapshot's error, as a share of the model's: of what it has, and of what it may have in the
 #: end. Exact snapshots of the advection cube take twice the solves, and give no smaller a basis.
@@ -26,7 +26,7 @@ _CHECK_DROP, _VALIDATION_DROP = 2e-3, 1e-6
 #: An error falls less than its residual. It may fall short by this factor, and P may underrate it
 #: by the other, before the iteration goes on. With no slack, a soft inclusion takes half as many
 #: solves again.
-_SLACK, _BLIND_SLACK = 4, 10
+_SLACK, _UNDERESTIMATE_SLACK = 4, 10
 #: With one round, a nearly incompressible solid takes three times the factorizations.
 _ROUNDS = 3
 _LEAST_STEPS, _LEAST_DROP, _WIDEST = 12, 1e-11, 12
@@ -35,18 +35,18 @@ _LEAST_STEPS, _LEAST_DROP, _WIDEST = 12, 1e-11, 12
 class FullSolves:
     """Every method is collective, and raises ``SingularError`` at a singular point.
 
-    The ``keeper`` is the growing model. If it ``validates``, truths are not for its own checks.
+    The ``owner`` is the growing model. If it ``validates``, references are not for its own checks.
     """
 
     def __init__(
         self,
         problem: AffineProblem,
         pool: FactorPool[AffineMatrix],
-        keeper: Keeper,
+        owner: FactorOwner,
         validates: bool,
     ) -> None:
         self.problem, self.pool = problem, pool
-        self._held, self._batches = HeldFactors(pool, keeper), Batches(pool, problem.rhs, _WIDEST)
+        self._held, self._batches = HeldFactors(pool, owner), Batches(pool, problem.rhs, _WIDEST)
         self._validates = validates
         #: The least time that one full solve has taken, with its factorization.
         self.seconds = np.inf
@@ -84,10 +84,10 @@ class FullSolves:
         drops = _SNAPSHOT_SHARE * np.fmin(relative(allowed, errors), 1)
         return self._improved(values, guesses, drops, allowed, may_add=True)
 
-    def truths(self, values: Array, system: ReducedSystem, basis: Array) -> Array:
+    def references(self, values: Array, system: ReducedSystem, basis: Array) -> Array:
         """Solutions that are far better than the model's, whatever its P is worth."""
         if self.iterates and self._validates and not self.pool.factors:
-            self._held.keeper.hold(values[:1])
+            self._held.owner.hold(values[:1])
         if not (self.iterates and self.pool.factors):
             return self.direct(values)
         guesses, _ = _reduced(system, basis, values)
@@ -117,22 +117,22 @@ class FullSolves:
         *,
         may_add: bool,
     ) -> tuple[Array, Array]:
-        """One batch of solutions, and which of them stand."""
+        """One batch of solutions, and which of them are accepted."""
         problem, pool = self.problem, self.pool
-        weights, blindness = self._held.weighting(values, may_add=may_add)
-        rests, goals = loads - problem.operator.apply(values, guesses), drops.copy()
+        weights, underestimate = self._held.weighting(values, may_add=may_add)
+        residuals, goals = loads - problem.operator.apply(values, guesses), drops.copy()
         # A round may cost half of what a factorization does.
         steps = max(int(pool.factor_work / (pool.apply_work + pool.product_work) / 2), _LEAST_STEPS)
-        corrections, done = np.zeros_like(rests), np.zeros(len(values), bool)
+        corrections, done = np.zeros_like(residuals), np.zeros(len(values), bool)
         live = np.arange(len(values))
         for _ in range(_ROUNDS):
             rtol = problem.comm.bcast(np.maximum(goals[live], _LEAST_DROP))
-            given = (values[live], weights[live], rests[:, live], corrections[:, live])
+            given = (values[live], weights[live], residuals[:, live], corrections[:, live])
             found, reached, _ = self._batches.iterate(*given, rtol, steps)
             corrections[:, live] = found
-            left = rests[:, live] - problem.operator.apply(values[live], found)
+            left = residuals[:, live] - problem.operator.apply(values[live], found)
             errors = problem.norms(combine(pool, weights[live], left))
-            errors *= np.maximum(blindness[live] / _BLIND_SLACK, 1)
+            errors *= np.maximum(underestimate[live] / _UNDERESTIMATE_SLACK, 1)
             limits = np.fmin(_SLACK * drops[live] * problem.norms(found), allowed[live] / 2)
             # A snapshot at round-off is allowed nothing, and has nothing more to gain.
             limits = np.maximum(limits, _LEAST_DROP * problem.norms(found + guesses[:, live]))

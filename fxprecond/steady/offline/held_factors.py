@@ -24,7 +24,7 @@ _MISFIT = 0.3
 _VANISHED = 1e-12
 
 
-class Keeper(Protocol):
+class FactorOwner(Protocol):
     """Adds factors to a pool, and knows how well they do. Collective."""
 
     def fit(self) -> FittedWeights:
@@ -38,14 +38,14 @@ class Weighting(NamedTuple):
     """The P of each of some points: a multiple of one factor. More would save no solves."""
 
     weights: Array  # (points, held factors)
-    blindness: Array  # the most by which P A may shrink an error, as far as that can be told
+    underestimate: Array  # the most by which P A may shrink an error, as far as that can be told
 
 
 class HeldFactors:
     """Every method is collective, and gives the same on all ranks."""
 
-    def __init__(self, pool: FactorPool[AffineMatrix], keeper: Keeper) -> None:
-        self._pool, self.keeper = pool, keeper
+    def __init__(self, pool: FactorPool[AffineMatrix], owner: FactorOwner) -> None:
+        self._pool, self.owner = pool, owner
 
     @property
     def most(self) -> int:
@@ -56,7 +56,7 @@ class HeldFactors:
         """If ``may_add``, points where P is poor first get factors."""
         pool, theta = self._pool, self._pool.matrix.coefficients(values)
         while True:
-            fit, held = self.keeper.fit(), len(pool.factors)
+            fit, held = self.owner.fit(), len(pool.factors)
             matrices, moments = fit.normal_equations(theta)
             shares = (moments / np.maximum(np.einsum("pii->pi", matrices).real, 1e-300))[:, :held]
             gains = (shares * moments[:, :held].conj()).real / np.sum(abs(fit.triangle[:, -1]) ** 2)
@@ -64,11 +64,11 @@ class HeldFactors:
             shares, misfits = pool.comm.bcast((shares, np.sqrt(abs(1 - gains)).round(3)))
             best, least = misfits.argmin(axis=1), misfits.min(axis=1)
             is_wanted = may_add and least.max() > _MISFIT and held < self.most
-            if not (is_wanted and self.keeper.hold(values[[least.argmax()]])):
+            if not (is_wanted and self.owner.hold(values[[least.argmax()]])):
                 weights = shares * np.eye(held)[best]
-                return Weighting(weights, self._blindness(theta, best, weights.sum(axis=1)))
+                return Weighting(weights, self._underestimate(theta, best, weights.sum(axis=1)))
 
-    def _blindness(self, theta: Array, chosen: Array, weights: Array) -> Array:
+    def _underestimate(self, theta: Array, chosen: Array, weights: Array) -> Array:
         """P A acts as ``λ a / a_i`` on an error that only one part a of the operator meets.
 
         A soft inclusion that was stiff at the factor's point thus hides errors from both P and the

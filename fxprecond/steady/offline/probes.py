@@ -18,7 +18,7 @@ PROBES = 32
 @dataclass(frozen=True, eq=False)
 class Probes:
     tests: Array  # Z, for which ‖Zᴴ v‖ ≈ ‖v‖_X
-    rough: Array  # trial vectors that keep the fit honest on what the basis has not met yet
+    trials: Array  # random vectors that keep the fit honest on what the basis has not met yet
 
     @classmethod
     def of(cls, problem: AffineProblem, like: FactorPool, seed: int, count: int = PROBES) -> Self:
@@ -29,8 +29,8 @@ class Probes:
         if problem.size > count:
             white = random_signs(numbering, count, seed, Stream.PROBES) / np.sqrt(count)
         with Norm(problem.product, numbering, like) as norm:
-            rough = random_signs(numbering, count // 3, seed, Stream.ROUGH) / norm.scale
-            return cls(norm.probes(white), rough)
+            trials = random_signs(numbering, count // 3, seed, Stream.ROUGH) / norm.scale
+            return cls(norm.probes(white), trials)
 
     @classmethod
     def plain(cls, problem: AffineProblem) -> Self:

@@ -22,7 +22,7 @@ type Adjoints = Callable[[range, Array], Iterable[tuple[int, Array]]]
 _IMAGES = 128
 #: The random trial vectors' share in the fit of the weights, beside the basis's. Without them,
 #: `thermal_bci` takes half as many factors again, and its estimate is out by 5.
-_ROUGH_SHARE = 0.3
+_RANDOM_SHARE = 0.3
 
 
 class ReducedTerms:
@@ -44,17 +44,17 @@ class ReducedTerms:
     ) -> None:
         self._problem = problem
         self._adjoints = adjoints
-        self._probes, self._rough = probes.tests, probes.rough.shape[1]
+        self._probes, self._random = probes.tests, probes.trials.shape[1]
         vectors = (output.vectors for output in problem.outputs.values())
         self._functionals = np.hstack([self._probes[:, :0], *vectors])
-        self._trials = Columns(probes.rough.astype(problem.dtype))
+        self._trials = Columns(probes.trials.astype(problem.dtype))
         self._tested: list[Columns] = []
         self._galerkin = GalerkinTerms(problem) if galerkin else None
         terms, tests = (
             len(problem.operator.terms),
             self._probes.shape[1] + self._functionals.shape[1],
         )
-        self._operator = np.zeros((0, terms, self._rough, tests), problem.dtype)
+        self._operator = np.zeros((0, terms, self._random, tests), problem.dtype)
         self._rhs = np.zeros((0, problem.rhs.terms.shape[1], tests), problem.dtype)
         self._magnitudes = np.zeros((int(galerkin), terms, 0))
         self._target = self._tests_of(self._trials.block, self._probes)
@@ -65,12 +65,12 @@ class ReducedTerms:
 
     @property
     def basis(self) -> Array:
-        return self._trials.block[:, self._rough :]
+        return self._trials.block[:, self._random :]
 
     @property
     def sketched(self) -> Array:
         """``(Zᴴ U)ᵀ``."""
-        return self._target[self._rough :]
+        return self._target[self._random :]
 
     @property
     def size(self) -> int:
@@ -88,7 +88,7 @@ class ReducedTerms:
     @property
     def bytes_of_basis(self) -> int:
         """The probes and the trial vectors, and the copy of the basis that the model gets."""
-        columns = self._probes.shape[1] + self._functionals.shape[1] + self._rough + 2 * self.size
+        columns = self._probes.shape[1] + self._functionals.shape[1] + self._random + 2 * self.size
         return self._problem.size * columns * self._operator.itemsize
 
     def add_factors(self, count: int) -> None:
@@ -174,9 +174,9 @@ class ReducedTerms:
 
     def fitted_weights(self) -> FittedWeights:
         """Weights that make ``I − P A`` small on the random trial vectors and on the basis."""
-        rough, target = self._rough, self._target
-        shares = np.full((len(target), 1), 1 / (np.linalg.norm(target[rough:]) or 1))
-        shares[:rough] = _ROUGH_SHARE / np.linalg.norm(target[:rough])
+        random, target = self._random, self._target
+        shares = np.full((len(target), 1), 1 / (np.linalg.norm(target[random:]) or 1))
+        shares[:random] = _RANDOM_SHARE / np.linalg.norm(target[:random])
         return FittedWeights.of(shares * self._operator[..., : target.shape[1]], shares * target)
 
     def system(self, weights: Weights) -> ReducedSystem:
@@ -189,7 +189,7 @@ class ReducedTerms:
             gamma=problem.lift.coefficients,
             outputs={name: output.coefficients for name, output in outputs.items()},
             weights=weights,
-            operator=self._operator[:, :, self._rough :].copy(),
+            operator=self._operator[:, :, self._random :].copy(),
             rhs=self._rhs,
             functionals=blocks.total(problem.comm, basis.T @ self._functionals),
             constants=np.concatenate([[], *(output.constants for output in outputs.values())]),
