@@ -9,7 +9,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from fxprecond.algebra import blocks
-from fxprecond.algebra.growing_qr import GrowingQR
+from fxprecond.algebra.columns import Columns
+from fxprecond.algebra.gram_schmidt import orthonormal_extension
 from fxprecond.algebra.iteration import combine
 from fxprecond.algebra.pool import Factor, FactorPool
 from fxprecond.algebra.sketches import SKETCHES, sketch_rows, sparse_embedding
@@ -76,8 +77,10 @@ class Span:
         self._target = self._flattened(self._vectors)
         # An embedded sketch is small, and whole on every rank.
         self._sketch_comm = problem.comm if self._embedding is None else MPI.COMM_SELF
-        self._qr = GrowingQR(self._sketch_comm, len(self._target))
-        self._qr.append(self._target)
+        # Q and Rᵀ. A dependent sketch adds no direction.
+        self._directions = Columns(blocks.zeros(len(self._target), 0))
+        self._coordinates = blocks.zeros(0, 0)
+        self._extend_qr(self._target[:, None])
 
     def __len__(self) -> int:
         return len(self.values)
@@ -122,10 +125,17 @@ class Span:
             for sketches in self._sketches(
                 new[start : start + groups], self.problem.operator.terms
             ):
-                self._qr.append(np.column_stack(sketches))
+                self._extend_qr(np.column_stack(sketches))
         self.values = np.array([factor.value for factor in self.pool.factors])
-        target, *terms = self._qr.coordinates
+        target, *terms = self._coordinates
         self._fit = FittedWeights.of(np.reshape(terms, (len(self), -1, len(target))), target)
+
+    def _extend_qr(self, sketches: Array) -> None:
+        new, _ = orthonormal_extension(self._sketch_comm, self._directions.block, sketches)
+        self._directions.append(new)
+        rows = blocks.inner(self._sketch_comm, sketches, self._directions.block).conj()
+        earlier = np.pad(self._coordinates, ((0, 0), (0, new.shape[1])))
+        self._coordinates = np.vstack([earlier, rows])
 
     def normal_equations(self, matrix: PETSc.Mat) -> tuple[Array, Array]:
         """The paper's Algorithm 1: M and S for one assembled matrix A."""

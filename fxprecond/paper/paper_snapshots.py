@@ -15,7 +15,7 @@ from fxprecond.base.threads import blas_threads
 from fxprecond.calls.binding import bound
 from fxprecond.calls.problem import Problem, steady_problem_in
 from fxprecond.calls.reduced_model import ReducedModel
-from fxprecond.greedy.validation import Validation
+from fxprecond.greedy.validation import Validation, beside
 from fxprecond.model.stacks import relative
 from fxprecond.paper.reduced_space import Basis, span_of
 from fxprecond.problem.basis import orthonormalize
@@ -127,17 +127,8 @@ class Snapshots:
         with blas_threads():
             reduced = answer(model.system, model.spread, self.values)
             error = self.errors(basis, reduced.coefficients)
-        return Validation(
-            points=self.points,
-            tol=rom.report.tol,
-            error=error,
-            relative_error=relative(error, self.norms),
-            estimate=reduced.error,
-            relative_estimate=reduced.relative_error,
-            outputs={name: true.copy() for name, true in self._outputs.items()},
-            output_errors={n: abs(true - reduced.outputs[n]) for n, true in self._outputs.items()},
-            output_estimates=reduced.output_errors,
-        )
+        true = {name: column.copy() for name, column in self._outputs.items()}
+        return beside(self._own, self.values, rom.report.tol, reduced, error, self.norms, true)
 
     # The rest serves the library's own layers.
 
