@@ -25,7 +25,7 @@ def companions(first: int, vectors: Array, count: int, enough: float) -> list[in
     rest = np.where(np.isfinite(vectors), vectors, 0)
     sizes = np.linalg.norm(rest, axis=1)
     # A prediction is no good far below the errors that it starts from: with no floor, the
-    # estimate of `cavity` is out by 8.
+    # estimate of `room` is out by 8.
     enough = max(enough, 1e-3 * sizes[first])
     while len(chosen) < count and sizes[chosen[-1]] > 0:
         direction = rest[chosen[-1]] / sizes[chosen[-1]]

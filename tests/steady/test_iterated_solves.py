@@ -154,6 +154,12 @@ def test_validate_does_not_trust_a_preconditioner_that_is_blind(monkeypatch):
     assert fx.validate(rom, problem, points).error == pytest.approx(errors, rel=0.01)
 
 
+def test_narrow_ranges_take_one_factor(factorizations):
+    points = {"a": np.geomspace(0.8, 1.25, 30), "b": 1 + 0.2 * np.cos(np.arange(30))}
+    assert fx.reduce(problem_of("mild"), tol=1e-4, training=points).report.converged
+    assert len(factorizations) == 1
+
+
 def test_a_resumed_run_ends_as_an_unbroken_one(tmp_path):
     problem, options = problem_of("mild"), {"tol": 1e-4, "training": 100, "checks": 4}
 

@@ -37,7 +37,8 @@ def test_films_get_the_factors_that_keep_their_basis_small(monkeypatch):
 
 
 def test_a_room_needs_one_factor_and_short_sweeps(monkeypatch):
-    rom, estimated = built(monkeypatch, searches.room(), 1e-4)
+    rom, estimated = built(monkeypatch, problem := searches.room(), 1e-4)
+    assert fx.validate(rom, problem, 60).effectivity == pytest.approx(1, abs=0.3)
     assert len(rom.report.factors["k"]) == 1 and estimated < 35_000
 
 

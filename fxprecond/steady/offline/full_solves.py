@@ -24,8 +24,8 @@ _SNAPSHOT_SHARE = 0.2
 #: How far a true residual falls under the reduced solution's: in a check, and in ``validate``.
 _CHECK_DROP, _VALIDATION_DROP = 2e-3, 1e-6
 #: An error falls less than its residual. It may fall short by this factor, and P may underrate it
-#: by the other, before the iteration goes on. With no slack, a soft inclusion takes half as many
-#: solves again.
+#: by the other, before the iteration goes on. With no slack, a nearly incompressible solid
+#: takes half as many factorizations again.
 _SLACK, _UNDERESTIMATE_SLACK = 4, 10
 #: With one round, a nearly incompressible solid takes three times the factorizations.
 _ROUNDS = 3

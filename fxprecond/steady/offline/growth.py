@@ -65,7 +65,7 @@ class Growth:
     @property
     def batch(self) -> int:
         """Points in a step. A solve with four columns costs little more than with one, and in an
-        iteration the points are spread over several factors."""
+        iteration the points are spread over several factors: with four, `bracket` takes longer."""
         least = 8 if self.solves.iterates else 4
         return min(max(self.vectors // 12, least), 12, max(self.vectors, 1))
 

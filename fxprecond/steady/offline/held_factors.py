@@ -17,8 +17,7 @@ from fxprecond.model.weights import FittedWeights
 #: that another saves cost less than it does. With one, `bracket` takes twice the steps.
 _MOST, _SHARE = 5, 0.5
 #: A point gets a factor of its own, while there is room, if ``‖I − P A‖ / ‖I‖`` is over this. With
-#: no such limit, the factors would be spent on the first few points, however alike they are, and a
-#: nearly incompressible solid would take 13 factorizations in place of 9.
+#: no such limit, ranges of ±25% would take five factorizations in place of one.
 _MISFIT = 0.3
 #: A part that has shrunk this much is gone, so other parts must hold what it held.
 _VANISHED = 1e-12
