@@ -14,6 +14,7 @@ SCRIPTS = (
     "large.py",
     "trust.py",
     "in_time.py",
+    "descriptors_in_time.py",
     "nonlinear.py",
 )
 

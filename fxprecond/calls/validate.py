@@ -43,7 +43,7 @@ def validate(
             form of ``problem.solve``'s. Only this finds a problem that differs from your script.
         times: For a model in time, those of the runs. Default: equal steps over its duration.
         inputs: Their signals, as for ``rom.simulate``. Default: random steps, pulses, chirps and
-            noise, in turn, smoothed if the problem is of second order.
+            noise, in turn, smoothed if the system rings.
         tol: The relative error to count against. Default: the model's.
         seed: Seeds the random points.
         ranks_per_factor: As in ``reduce``.

@@ -60,27 +60,6 @@ def test_a_pressure_jumps_with_its_load():
     assert np.linalg.norm(found[pressures] - wanted) < 2 * TOL * np.linalg.norm(wanted)
 
 
-def test_vibration_in_wild_units_is_served_by_the_whole_space():
-    random = np.random.default_rng(0)
-    omega, zero = np.geomspace(0.6, 100, 33), np.zeros((33, 33))
-    operator = np.block([[zero, -np.eye(33)], [np.diag(omega**2), np.diag(0.01 * omega)]])
-    load, units = np.append(0 * omega, random.normal(size=33)), 10 ** random.uniform(-3, 3, 66)
-    system = random_systems.System([operator, np.eye(66)], 0 * operator, load, None, units, units)
-    problem = fx.from_matrices(
-        units[:, None] * operator / units,
-        None,
-        [],
-        time_derivatives={1: np.eye(66)},
-        inputs={"w": units * load},
-    )
-    rom = fx.reduce(problem, TOL, duration=20, max_frequency=0.5, **QUICK)
-    times = np.linspace(0, 20, 201)
-    signal = np.sin(np.pi * times / 20) ** 4 * np.sin(times)
-    states = system.states(0, times, signal)[::10]
-    errors = fields_in(rom.simulate({}, times, {"w": signal}), times[::10]) - states
-    assert rom.report.converged and peak(errors) < TOL * peak(states)
-
-
 @pytest.mark.parametrize(("order", "hertz"), [(6, 100), (4, 1e6)])
 def test_a_filter_in_companion_form_has_its_step_and_its_gain(order, hertz):
     _, poles, gain = scipy.signal.butter(order, 2 * np.pi * hertz, analog=True, output="zpk")
@@ -95,6 +74,22 @@ def test_a_filter_in_companion_form_has_its_step_and_its_gain(order, hertz):
             step.real, abs=1e-8
         )
     assert abs(rom.frequency_response({}, hertz).outputs["y"]["w"]) == pytest.approx(0.5**0.5)
+
+
+def test_wild_units_are_served_by_the_whole_space_which_extends():
+    random = np.random.default_rng(1)
+    turns, units = np.linalg.qr(random.normal(size=(66, 66)))[0], 10 ** random.uniform(-7, 7, 66)
+    operator = turns * np.geomspace(0.1, 1e3, 66) @ turns.T
+    load, start = random.normal(size=(2, 66))
+    rows = 10 ** random.uniform(-7, 7, 66)
+    system = random_systems.System([operator, np.eye(66)], np.eye(66), load, start, rows, units)
+    problem, times = system.problem(), np.linspace(0, 2, 11)
+    options = {"duration": 2, "max_frequency": 1, "training": 30, "checks": 2}
+    first = fx.reduce(problem, TOL, **options)
+    states = system.states(1, times, times)
+    for rom in (first, fx.reduce(problem, TOL / 10, start=first, **options)):
+        errors = fields_in(rom.simulate({"k": 1}, times, {"w": times}), times) - states
+        assert rom.size == 66 and peak(errors) < 1e-9 * peak(states)
 
 
 def test_a_constraint_on_positions_is_refused_for_its_index():

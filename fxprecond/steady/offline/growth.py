@@ -99,9 +99,9 @@ class Growth:
         self.snapshots = snapshots
         self.add_factors(factors)
 
-    def project(self, *, galerkin: bool, factors: Array) -> None:
-        """Change the projection, with factors at these points."""
-        basis = self.basis
+    def project(self, *, galerkin: bool, factors: Array, basis: Array | None = None) -> None:
+        """Change the projection, or the basis, with factors at these points."""
+        basis = self.basis if basis is None else basis
         self._terms = ReducedTerms(self.problem, self._probes, self._adjoints, galerkin=galerkin)
         self.factors = factors[:0]
         self.pool.release()

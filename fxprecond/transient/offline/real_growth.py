@@ -98,8 +98,8 @@ class RealGrowth(Growth):
         return self._whole_pairs(max(super().size, self.held))
 
     def snapped(self, sizes: Sizes) -> Sizes:
-        """With no position cut off from its velocity, which would leave it undetermined."""
-        answer = self._whole_pairs(sizes.answer)
+        """With the start, and no position without its velocity, which would be undetermined."""
+        answer = self._whole_pairs(max(sizes.answer, self.held))
         return Sizes(answer, max(self._whole_pairs(sum(sizes)) - answer, 0))
 
     def _whole_pairs(self, count: int) -> int:
@@ -107,7 +107,7 @@ class RealGrowth(Growth):
 
     def system(self, sizes: Sizes | None = None) -> ReducedSystem:
         system = super().system(sizes and self.snapped(sizes))
-        if self.contour.problem.structure.needs_whole_space and _is_graded(system):
+        if self.held == self.problem.size and _is_graded(system):
             return replace(system, magnitudes=0 * system.magnitudes)
         return system
 
@@ -163,13 +163,14 @@ class RealGrowth(Growth):
             self._take(self._modes, value, solutions * weights)
         self.add_factors(value)
 
-    def complete(self) -> bool:
-        """Take in the whole space, as the answer. Returns whether that is new."""
-        is_new, self.held = self.held < self.problem.size, self.problem.size
-        vectors = self.contour.problem.structure.whole_space()
-        self._extend(np.repeat(self.snapshots[:1], self.held, axis=0), vectors)
-        self._refresh()
-        return is_new
+    def complete(self) -> None:
+        """Answer with the whole space. It replaces the basis, whose vectors mix the scales."""
+        units = self.contour.problem.structure.whole_space()
+        basis = orthonormalize(self.problem, units[:, :0], units)[0]
+        self.held, self.scales = basis.shape[1], ResponseScales(self.contour, self.system)
+        self.snapshots = np.repeat(self.snapshots[:1], self.held, axis=0)
+        self._are_positions = np.zeros(0, bool)
+        self.project(galerkin=True, factors=self.factors[:1], basis=basis)
 
     def add_factors(self, values: Array) -> None:
         super().add_factors(values)

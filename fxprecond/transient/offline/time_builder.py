@@ -99,8 +99,13 @@ class TimeBuilder(SteadyBuilder):
             reason, earlier = "with so few unknowns, the basis holds them all", None
         elif structure.is_split:
             reason = "each field has its own vectors, which keeps the system stable in time"
+        # The first vectors of the whole space do not hold the start.
+        was_whole = earlier is not None and earlier.setting.start.shape[1] > growth.held
+        earlier = None if was_whole else earlier
         choice = Choice(True, True, reason)
         super().__init__(growth, goal, domain, choice, earlier.stationary if earlier else None)
+        if was_whole:
+            self._complete()
         self.least_size = max(growth.held, 1)
         self._trials = TrialRuns(growth)
         self._screened = 0  # the size of the basis when the hardest loads were last sought
@@ -119,16 +124,24 @@ class TimeBuilder(SteadyBuilder):
         found = super().finish(training, sizes, estimates)
         found = found and self._trials.passing(training, found)
         is_unstable = len(self._trials.unstable) and not self._trials.is_own
-        if found and (is_unstable or not estimates.passes) and self._may_complete(training):
-            training.update(stalled=0)
-            return None if self.growth.complete() else found
+        # With no spare vector, what a check has found is beyond any snapshot.
+        is_refuted = training.state.failures > 2 * bool(sizes.spare)
+        has_failed = is_unstable or is_refuted or not estimates.passes
+        if found and has_failed and self._may_complete(training):
+            training.update(stalled=0, failures=0, margin=1.0)
+            self._complete()
+            return None
         return found
+
+    def _complete(self) -> None:
+        self._choice = Choice(True, True, "no smaller basis than the whole space would serve")
+        self.growth.complete()
 
     def _may_complete(self, training: Training) -> bool:
         """Where Galerkin's projection fails, as on vibration in wild units, none may be needed."""
         problem, goal = self.growth.contour.problem, self.goal
         is_small = problem.size <= goal.max_size and problem.laplace.operator.nullspace is None
-        is_wanted = goal.tol > 0 and not training.interrupted()
+        is_wanted = goal.tol > 0 and self.growth.held < problem.size and not training.interrupted()
         return is_small and is_wanted and not problem.structure.is_definite
 
     def model(self, sizes: Sizes, contents: Contents) -> TransientModel:
