@@ -82,7 +82,10 @@ class Growth:
     def system(self, sizes: Sizes | None = None) -> ReducedSystem:
         """By default that of the whole basis."""
         if self._system is None:
-            system = self._terms.system(self._terms.fitted_weights())
+            # Galerkin's P meets only errors, which resemble the spare vectors. The first vectors
+            # hold the resonant modes: fitted to those, P halves the estimate of `cavity` in places.
+            first = max(min(self.size, self.vectors - 1), 0) if self.is_galerkin else 0
+            system = self._terms.system(self._terms.fitted_weights(first))
             spare = self.vectors - self.size
             self._system = replace(system, spare=spare, sketched=self._terms.sketched)
         if sizes is None or sizes == self.sizes:

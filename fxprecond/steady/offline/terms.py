@@ -172,12 +172,14 @@ class ReducedTerms:
         total = blocks.total(self._problem.comm, np.concatenate(local, axis=1)).conj()
         return total.reshape(len(tested), len(terms), count, -1)
 
-    def fitted_weights(self) -> FittedWeights:
-        """Weights that make ``I − P A`` small on the random trial vectors and on the basis."""
-        random, target = self._random, self._target
+    def fitted_weights(self, first: int) -> FittedWeights:
+        """Weights that make ``I − P A`` small on random vectors, and the basis from ``first``."""
+        random, probes = self._random, self._probes.shape[1]
+        trials = np.r_[:random, random + first : random + self.size]
+        target = self._target[trials]
         shares = np.full((len(target), 1), 1 / (np.linalg.norm(target[random:]) or 1))
         shares[:random] = _RANDOM_SHARE / np.linalg.norm(target[:random])
-        return FittedWeights.of(shares * self._operator[..., : target.shape[1]], shares * target)
+        return FittedWeights.of(shares * self._operator[:, :, trials, :probes], shares * target)
 
     def system(self, weights: Weights) -> ReducedSystem:
         """The reduced system as it stands. Later growth leaves it alone."""
