@@ -54,13 +54,17 @@ def measure(name: str, problem: fx.Problem, rom: fx.ReducedModel) -> None:
     print(f"\n{name}: r = {rom.size}, and {rom.vectors} in the finer run")
     print(f"peak estimate by steps ÷ that of the whole run: {min(fields):.2f} to {max(fields):.2f}")
     print(f"peak band by steps ÷ the output's peak error: {min(bands):.2f} to {max(bands):.2f}")
+    many = rom.parameters.sample(RUNS, 1)
     uneven = times + rng.uniform(0, times[1] / 2, len(times))
     for label, instants in ("equal", times), ("unequal", uneven):
         runs = (lambda m=m, t=instants: m.simulate(point, t, inputs) for m in (rom, fast))
-        plain, compiled = in_turns(*runs, rounds=3)
+        plain, compiled, batch = in_turns(
+            *runs, lambda t=instants: rom.simulate(many, t, inputs), rounds=3
+        )
         stepped = best(lambda t=instants: by_steps(library, value, t, samples, count), 3)
         print(
-            f"{STEPS} {label} steps: NumPy {1e3 * plain:.1f} ms, compiled {1e3 * compiled:.1f} ms; "
+            f"{STEPS} {label} steps: NumPy {1e3 * plain:.1f} ms, or {1e3 * batch / RUNS:.1f} in a "
+            f"batch; compiled {1e3 * compiled:.1f} ms; "
             f"one by one with the estimate {1e3 * stepped:.0f} ms"
         )
 
