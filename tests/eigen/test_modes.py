@@ -116,7 +116,7 @@ def test_iteration_on_a_large_basis_misses_no_mode(hidden, unit):
     stiffness, mass = mix @ mix.conj().T, np.diag(1 / np.arange(1.0, 71) ** 2) + 0 * mix
     if hidden:  # among the last vectors, and coupled to no other
         stiffness[50], stiffness[:, 50], stiffness[50, 50], mass[50, 50] = 0, 0, 1, 0.5
-    coarse, finer = nested_pairs(stiffness, mass, 60, window, 0.0, 1e-9)
+    [(coarse, finer)] = nested_pairs(stiffness[None], mass[None], 60, window, np.zeros(1), 1e-9)
     for pairs, size, tol in ((coarse, 60, 2e-9), (finer, 70, 1e-6)):
         truth = 1 / scipy.linalg.eigvalsh(mass[:size, :size], stiffness[:size, :size])[::-1]
         assert pairs.values[:3] == pytest.approx(truth[:3], rel=tol)

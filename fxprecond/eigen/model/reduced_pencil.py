@@ -106,9 +106,8 @@ class ReducedPencil:
     def pairs(self, values: Array) -> Iterator[Eigenpairs | None]:
         """All the modes that are followed, on all the vectors, with no estimate."""
         for some in self.chunks(values):
-            for stiffness, mass, zero in zip(*self.matrices(some), self.zero(some), strict=True):
-                found = nested_pairs(stiffness, mass, len(mass), self.window, zero, self.accuracy)
-                yield found and found[1]
+            options = self.vectors, self.window, self.zero(some), self.accuracy
+            yield from (both and both[1] for both in nested_pairs(*self.matrices(some), *options))
 
     def solve(self, values: Array) -> Ritz:
         with np.errstate(all="ignore"):
@@ -121,8 +120,8 @@ class ReducedPencil:
         # The next mode counts too: if its error is large, it may truly be among the wanted.
         found = np.full((2, len(values), count + 1), np.nan)
         modes = np.zeros((2, len(values), self.vectors, count + 1), mass.dtype)
-        for point, zero in enumerate(zeros):
-            both = nested_pairs(stiffness[point], mass[point], size, window, zero, self.accuracy)
+        solved = nested_pairs(stiffness, mass, size, window, zeros, self.accuracy)
+        for point, both in enumerate(solved):
             for place, pairs in enumerate(both or ()):
                 some = pairs.modes[:, pairs.first : pairs.first + count + 1]
                 modes[place, point, : len(some), : some.shape[1]] = some

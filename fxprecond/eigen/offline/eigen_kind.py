@@ -57,7 +57,7 @@ def builder(
         null_part = _null_part(problem, stack) if window.kernel else None
         # Outputs are as exact as the modes, whose errors are the roots of the eigenvalues'.
         is_fine = problem.carrier.outputs or goal.output_tol
-        accuracy = min(1e-3 * goal.tol, 1e-11 if is_fine else 1e-7)
+        accuracy = min(5e-3 * goal.tol, 1e-11 if is_fine else 1e-6)
         normed = replace(problem.carrier, product=energy)
         basis = ModeBasis(problem, normed, probes, null_part, accuracy * (accuracy > 1e-13))
         yield EigenBuilder(problem, goal, basis, solves, earlier)
