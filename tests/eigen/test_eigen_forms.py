@@ -140,6 +140,26 @@ def test_a_free_body_whose_rotations_vary_with_its_shape():
     )
 
 
+def test_a_micrometre_beam_that_may_be_six_times_thinner():
+    strip = mesh.create_rectangle(
+        WORLD, [[0, 0], [2e-4, 4e-6]], [30, 1], mesh.CellType.quadrilateral
+    )
+    (V, u, v), depth, tip = arguments(strip, "Q", 2, (2,)), constant(strip), constant(strip)
+    x = ufl.SpatialCoordinate(strip)
+    problem = fx.from_eigenproblem(
+        1.5e11 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * ufl.dx,
+        2330 * (1 + tip * (x[0] / 2e-4) ** 8) * ufl.inner(u, v) * ufl.dx,
+        [held(V, lambda x: x[0] < 1e-12)],
+        parameters={depth: fx.Parameter("depth", 1e-6, 6e-6), tip: fx.Parameter("tip", 0, 100)},
+        displacement=ufl.as_vector([0, (depth / 4e-6 - 1) * x[1]]),
+        count=3,
+    )
+    euler = np.array([1.8751, 4.6941, 7.8548]) ** 4 * 1.5e11 * 1e-12 / 12 / 2330 / 2e-4**4
+    answer = reduced(problem).solve({"depth": 1e-6, "tip": 0.0})
+    assert answer.eigenvalues == pytest.approx(euler, rel=0.03)
+    assert answer.relative_error < 2e-4
+
+
 def dense_eigenvalues(problem, point):
     a, m = (matrix.convert("dense").getDenseArray().copy() for matrix in problem.assemble(point))
     return scipy.linalg.eigvalsh(a, m)

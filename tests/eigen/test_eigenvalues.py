@@ -87,7 +87,8 @@ def test_other_pencils(make):
 def test_a_mode_that_lives_apart_and_is_low_only_at_one_corner_is_found():
     pencil = pencils.with_a_hidden_mode()
     problem, corner = pencil.problem(), {"k": 5.0, "g": 0.0, "w": 0.0, "s": 0.0}
-    blind = fx.reduce(problem, 1e-4, training=60, checks=0).solve(corner)
+    inside = problem.parameters.sample(60)
+    blind = fx.reduce(problem, 1e-4, training=inside, checks=0).solve(corner)
     assert blind.eigenvalues[0] > 10 and blind.relative_error < 1e-3
     rom = fx.reduce(problem, 1e-4, **QUICK)
     assert rom.solve(corner).eigenvalues[0] == pytest.approx(2)

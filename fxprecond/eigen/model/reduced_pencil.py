@@ -106,8 +106,9 @@ class ReducedPencil:
     def pairs(self, values: Array) -> Iterator[Eigenpairs | None]:
         """All the modes that are followed, on all the vectors, with no estimate."""
         for some in self.chunks(values):
-            options = self.vectors, self.window, self.zero(some), self.accuracy
-            yield from (both and both[1] for both in nested_pairs(*self.matrices(some), *options))
+            (stiffness, mass), zeros = self.matrices(some), self.zero(some)
+            solved = nested_pairs(stiffness, mass, self.vectors, self.window, zeros, self.accuracy)
+            yield from (both and both[1] for both in solved)
 
     def solve(self, values: Array) -> Ritz:
         with np.errstate(all="ignore"):

@@ -60,7 +60,7 @@ def iterated(
         start = _start(definite[:, :size], mass[:, :size], width)
         start.inverses[np.array(failed) != 0] = np.nan
         leading = [np.asfortranarray(factor[:size, :size]) for factor in factors]
-        coarse = finer = _converged(start, leading, mass[:, :size, :size], wanted, accuracy)
+        coarse = finer = _converged(start, leading, mass[:, :size, :size], window, accuracy)
         if size < mass.shape[1]:
             stiff = coarse.modes @ mass.mT[:, :size]
             modes = _solved(list(factors), stiff)
@@ -113,10 +113,15 @@ def _start(definite: Array, mass: Array, width: int) -> _Block:
 
 
 def _converged(
-    block: _Block, factors: list[Array], mass: Array, wanted: int, accuracy: float, rounds: int = 1
+    block: _Block,
+    factors: list[Array],
+    mass: Array,
+    window: Window,
+    accuracy: float,
+    rounds: int = 1,
 ) -> _Block:
     """Each point takes as many rounds as it needs, so its answer is the same in any batch."""
-    _, modes, heavy, stiff = block
+    (_, modes, heavy, stiff), wanted = block, window.followed - GUARD
     edges = np.array(_ROOTS)[:, None] * block.inverses[:, -1, None, None]
     for step, edge in enumerate(edges.swapaxes(0, 1)[..., None]):
         if step:  # the last has magnified the first modes in the others, and would drown them
@@ -128,12 +133,13 @@ def _converged(
     sound = _has_risen(block, new, wanted)
     # What is left is this round's gain, over the square of the polynomial's growth.
     growth = (new.inverses[..., None] - edges.mT).prod(axis=2)
-    gains = 1 - block.inverses[:, :wanted] / new.inverses[:, :wanted]
+    old, values = (window.shift + 1 / each.inverses[:, :wanted] for each in (block, new))
+    gains = (old - values) / window.scales(values[:, np.maximum(range(wanted), window.below)])
     done = (gains <= accuracy * ((growth[:, :wanted] / growth[:, -1:]) ** 2 - 1)).all(axis=1)
     new.inverses[~sound | (~done & (rounds == _MOST_ROUNDS))] = np.nan
     if rounds < _MOST_ROUNDS and len(some := np.flatnonzero(sound & ~done)):
         left = _Block._make(part[some] for part in new), [factors[point] for point in some]
-        rest = _converged(*left, mass.mT[some].mT, wanted, accuracy, rounds + 1)
+        rest = _converged(*left, mass.mT[some].mT, window, accuracy, rounds + 1)
         for part, better in zip(new, rest, strict=True):
             part[some] = better
     return new

@@ -80,6 +80,10 @@ class Window:
         yield self.shift
         yield from (self.shift - self.typical * 4.0**power for power in range(-3, 12))
 
+    def under(self, lowest: float) -> float:
+        """A shift that is under this lowest eigenvalue."""
+        return self.shift if lowest > self.shift else lowest - self.typical / 100
+
     def is_clear(self, shift: float, values: Array) -> bool:
         return not len(values) or values[0] - shift > _NEAR * self.typical
 

@@ -27,8 +27,6 @@ from fxprecond.model.contents import Contents
 
 #: A snapshot's direction joins the basis if it mends this share of the error that is allowed.
 _WORTH_ADDING = 3e-3
-#: An energy under this is round-off.
-_ROUND_OFF = 1e-22
 #: A count costs a factorization. Where that is dear, more corners than this are sampled.
 _MOST_DEAR_CORNERS = 64
 
@@ -86,21 +84,30 @@ class EigenBuilder:
         basis = self._basis
         return self._solves.solve(value, basis.vectors, basis.pencil, allowed, counted=counted)
 
-    def _add(self, value: Array, pairs: Eigenpairs, allowed: float) -> None:
-        most = self._goal.max_size + spare_for(self._goal.max_size) - len(self._basis)
-        self._basis.add(pairs, max(_WORTH_ADDING * allowed, _ROUND_OFF), most)
+    def _add(
+        self, value: Array, pairs: Eigenpairs, allowed: float, most: int | None = None
+    ) -> None:
+        room = self._goal.max_size + spare_for(self._goal.max_size) - len(self._basis)
+        self._basis.add(value, pairs, _WORTH_ADDING * allowed, min(most or room, room))
         new = len(self._basis) - len(self.snapshots)
         self.snapshots = np.vstack([self.snapshots, np.tile(value, (new, 1))])
         self._is_ordered &= not new
 
     def add_snapshots(self, values: Array, allowed: Array) -> Array:
-        before, true = answer(self._basis.pencil.cut(*self.sizes), values), []
-        for value, error in zip(values, allowed, strict=True):
-            pairs = self._solve(value, error, counted=False)
-            true.append(pairs.values[pairs.first :][: self._window.count])
-            self._add(value, pairs, error)
-        errors = abs(before.eigenvalues - true) / self._window.scales(np.array(true))
-        return np.where(before.failed, 1.0, errors.max(axis=1))
+        before, errors = answer(self._basis.pencil.cut(*self.sizes), values), np.ones(len(values))
+        for place, (value, limit) in enumerate(zip(values, allowed, strict=True)):
+            pairs, vectors = self._solve(value, limit, counted=False), len(self._basis)
+            true = pairs.values[pairs.first :][: self._window.count]
+            if not before.failed[place]:
+                errors[place] = (
+                    abs(before.eigenvalues[place] - true) / self._window.scales(true)
+                ).max()
+            self._add(value, pairs, limit)
+            if len(self._basis) == vectors and self._comm.bcast(errors[place] > limit):
+                # Its modes lie among the spare vectors, as with a dozen wells. Only a new vector
+                # has the basis ordered again, with this point among those that count.
+                self._add(value, pairs, 0.0, 1)
+        return errors
 
     def compare(self, values: Array, sizes: Sizes, estimates: Estimates, random: int) -> Validation:
         self._counted = {}

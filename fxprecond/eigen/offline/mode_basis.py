@@ -19,6 +19,8 @@ from fxprecond.problem.outputs import Output
 
 #: The weight of a mode over the wanted ones: it may have a hundred times their error.
 _GUARD_WEIGHT = 1e-2
+#: An energy under this is what a full solve leaves.
+_ROUND_OFF = 1e-17
 #: They spare a tenth of the vectors on a frame of six patches, and more rounds gain nothing.
 _REWEIGHTINGS, _LEAST_SHARE = 4, 1e-2
 
@@ -34,6 +36,11 @@ def weights(window: Window, pairs: Eigenpairs) -> Array:
         * (places < window.followed + pairs.first - window.below)
         * (abs(pairs.values - window.shift) / scales)
     )
+
+
+def _weighted(window: Window, pairs: Eigenpairs) -> Array:
+    """The modes, scaled so that an energy that is lost of one is its relative error."""
+    return pairs.modes * np.sqrt(weights(window, pairs) / abs(pairs.values - window.shift))
 
 
 class ModeBasis:
@@ -74,27 +81,30 @@ class ModeBasis:
     def __len__(self) -> int:
         return self.vectors.shape[1]
 
-    def add(self, pairs: Eigenpairs, enough: float, most: int) -> None:
-        """The directions of these modes that mend a relative error over ``enough``."""
-        block = pairs.modes / self._normed.norms(pairs.modes)
-        block = block * np.sqrt(weights(self.pencil.window, pairs))
+    def add(self, value: Array, pairs: Eigenpairs, enough: float, most: int) -> None:
+        """The directions of a point's modes that mend a relative error over ``enough`` there."""
+        window = self.pencil.window
+        point, block = np.append(value, window.under(pairs.values[0])), _weighted(window, pairs)
         if self._null_part is None:
-            self.append(self._new(block, enough, most))
+            self.append(self._new(point, block, enough, most))
             return
         null_part, end = self._null_part, len(self) + most
         for part in (lambda some: some - null_part(some), null_part):
             # Orthogonalization magnifies what the first projection has left of the other part.
-            new = part(self._new(part(block), enough, end - len(self)))
+            new = part(self._new(point, part(block), enough, end - len(self)))
             self.append(orthonormalize(self._normed, self.vectors, new)[0])
 
-    def _new(self, block: Array, enough: float, most: int) -> Array:
+    def _new(self, point: Array, block: Array, enough: float, most: int) -> Array:
         product = self._normed.product
         for _ in range(2):
             known = blocks.inner(self._comm, self.vectors, blocks.multiply(product, block))
             block = block - self.vectors @ known
-        gram = blocks.inner(self._comm, block, blocks.multiply(product, block))
+        # In the point's own energy: in the survey's, a thinner beam's errors look far too small.
+        gram = blocks.inner(
+            self._comm, block, self._problem.pencil.family.apply(point[None], block)
+        )
         energies, mix = self._comm.bcast(np.linalg.eigh(gram))
-        mix = mix[:, energies > enough][:, ::-1][:, : max(most, 0)]
+        mix = mix[:, energies > max(enough, _ROUND_OFF)][:, ::-1][:, : max(most, 0)]
         return orthonormalize(self._normed, self.vectors, block @ mix)[0]
 
     def append(self, new: Array) -> None:
@@ -167,9 +177,14 @@ class ModeBasis:
     def _weighted_modes(self, values: Array, slack: Array) -> Array:
         """At this rank's share of the points, scaled so that a lost energy is a relative error."""
         mine, columns = np.s_[self._comm.rank :: self._comm.size], [np.zeros((len(self), 0))]
+        pencil, window = self.pencil, self.pencil.window
+        # What the last vectors weigh at a point tells what any lacking one does.
+        last = pencil.terms.diagonal(axis1=1, axis2=2)[:, 3 * len(self) // 4 :].mean(axis=1)
         with collective(self._comm):
-            for pairs, each in zip(self.pencil.pairs(values[mine]), slack[mine], strict=True):
+            found = pencil.pairs(values[mine])
+            for pairs, value, each in zip(found, values[mine], slack[mine], strict=True):
                 if pairs is not None:
-                    lengths = np.sqrt(weights(self.pencil.window, pairs) / each)
-                    columns.append(pairs.modes * (lengths / np.linalg.norm(pairs.modes, axis=0)))
+                    point = np.append(value, window.under(pairs.values[0]))
+                    energy = abs(self._problem.pencil.family.coefficients(point[None])[0] @ last)
+                    columns.append(_weighted(window, pairs) * np.sqrt(energy / each))
         return np.hstack(columns).astype(self._problem.dtype)

@@ -77,8 +77,7 @@ class ModeSolves:
         comm, window, parameters = self._problem.comm, self._window, self._problem.parameters
         places = parameters.to_unit(np.array([value, *(f.value[:-1] for f in self.pool.factors)]))
         nearest = self.pool.factors[int(np.argmin(abs(places[1:] - places[0]).sum(axis=1)))]
-        shift = min(window.shift, start.values[0] - window.typical / 100)
-        shift = window.shift if start.values[0] > window.shift else shift
+        shift = window.under(start.values[0])
         sides = self._full.family.at(np.append(value, shift)), self._full.mass.at(value)
         stiffness, mass = (matrices[0] for matrices in pencil.matrices(value[None]))
         small, found, room = [stiffness - shift * mass, mass], start, basis[:, :0]

@@ -17,7 +17,7 @@ from fxprecond.eigen.problem.shifted import Shifted
 
 #: More zero eigenvalues than two bodies' rigid motions are a kernel, and are not followed.
 _MOST_ZEROS = 12
-#: A row whose ``A_ii / M_ii`` is this many times the usual holds a penalty, and so no motion.
+#: A row whose ratio of A to M is this many times the usual holds a penalty, and so no motion.
 _PENALTY = 1e7
 #: The share of its neighbours in the functional that gives a mode its sign. They decide once the
 #: mode has crossed to another's place.
@@ -66,7 +66,8 @@ def _confirmed(
 def _sizes(pencil: FullPencil, value: Array) -> tuple[Array, Array, float]:
     """The window's ``round_off`` and ``masses``, and about the largest eigenvalue."""
     comm, sides = pencil.comm, (pencil.stiffness, pencil.mass)
-    tables = [abs(np.array([blocks.diagonal(term) for term in side.terms])) for side in sides]
+    # Whole rows, since the diagonal of m vanishes in buckling under shear.
+    tables = [np.array([abs(blocks.owned_rows(t)).sum(axis=1) for t in s.terms]) for s in sides]
     stiff, heavy = (
         abs(side.coefficients(value[None])[0]) @ table
         for side, table in zip(sides, tables, strict=True)
@@ -94,8 +95,9 @@ def _definite_shift(pencil: FullPencil, shifted: Shifted, value: Array, zero: fl
         f"No shift σ makes a − σ m positive definite at {pencil.stiffness.describe(value)}, so "
         "the eigenvalues have no lowest, and need not be real. One of a and m must be positive "
         "definite. A saddle point, such as Stokes's or a mixed method's, is not: eliminate its "
-        "multiplier, or put a penalty in its place. Otherwise check the signs of a and m, and that "
-        "no unknown is left out of both."
+        "multiplier, or put a penalty in its place. For a waveguide, make the propagation "
+        "constant a parameter, and solve for the frequency. Otherwise check the signs of a and m, "
+        "and that no unknown is left out of both."
     )
 
 
