@@ -15,6 +15,7 @@ SCRIPTS = (
     "trust.py",
     "in_time.py",
     "descriptors_in_time.py",
+    "eigenvalues.py",
     "nonlinear.py",
 )
 

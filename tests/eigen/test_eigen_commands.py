@@ -1,12 +1,14 @@
 """An eigenproblem in TOML, on the command line and in pictures."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 import scipy.io
 
 import fxprecond as fx
+from support.processes import ROOT
 
 TOML = """
 [parameters]
@@ -64,3 +66,10 @@ def test_an_eigenproblem_has_a_mass_and_no_load(toml):
         toml.write_text(text)
         with pytest.raises(fx.Error, match=reason):
             fx.from_toml(toml)
+
+
+def test_the_demo_finds_a_design_that_is_clear_of_the_motor(script, tmp_path):
+    said = script(ROOT / "demos/tune_frequencies.py", "--cells", 1)
+    model, full = map(float, re.search(r"model (\S+) full solve (\S+)", said).groups())
+    assert model >= 0.15 and model == pytest.approx(full, abs=1e-4)
+    assert (tmp_path / "output/tune_frequencies.png").exists()

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -94,6 +95,15 @@ def test_a_saved_model_is_the_same(rod, shared_path):
         fx.load(path, problem=heavier.problem())
 
 
+def test_a_file_of_format_3_still_opens(rod):
+    rom = fx.load(Path(__file__).with_name("rod-eigen-format-3.npz"), problem=rod.problem)
+    answer, (values, modes) = rom.solve(POINT), rod.problem.solve(POINT)
+    assert answer.eigenvalues == pytest.approx(values, rel=1e-3)
+    assert rom.reconstruct(POINT, mode=1).array == pytest.approx(modes[1].array, abs=0.05)
+    energy = rod.problem.evaluate(modes[0], POINT)["energy"]
+    assert answer.outputs["energy[0]"] == pytest.approx(energy, rel=1e-2)
+
+
 def test_a_run_resumes_from_its_checkpoint(rod, tmp_path):
     def stop(step):
         if step.size > 6:
@@ -121,6 +131,24 @@ def test_iteration_on_a_large_basis_misses_no_mode(hidden, unit):
         truth = 1 / scipy.linalg.eigvalsh(mass[:size, :size], stiffness[:size, :size])[::-1]
         assert pairs.values[:3] == pytest.approx(truth[:3], rel=tol)
     assert len(coarse.values) == (window.followed if hidden else window.followed + 3)
+
+
+@pytest.mark.parametrize("case", ["tension", "spread", "near zero"])
+def test_iteration_is_exact_on_awkward_spectra(case):
+    inverses, shift = 1 / np.arange(1.0, 71), 0.0
+    if case == "tension":
+        inverses[1::2] *= -30
+    elif case == "spread":
+        inverses[0] = 1e6
+    else:
+        shift = -2.999
+    mix = np.eye(70) + 0.02 * np.random.default_rng(0).standard_normal((70, 70))
+    mass = mix * inverses @ mix.T
+    sizes = {"round_off": np.zeros(1), "masses": np.ones(1), "typical": 1.0}
+    window = Window(count=3, above=None, shift=shift, **sizes)
+    stiffness = mix @ mix.T + shift * mass
+    [(found, _)] = nested_pairs(stiffness[None], mass[None], 70, window, np.zeros(1), 1e-7)
+    assert found.values[:3] == pytest.approx(shift + 1 / np.sort(inverses)[:-4:-1], rel=1e-6)
 
 
 def refusals():
