@@ -14,13 +14,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fxprecond.base.arrays import Array
-from fxprecond.base.expressions import Coefficients
 from fxprecond.model.stacks import squares
 from fxprecond.nonlinear.model.nonlinear_system import LEAST_LEFT, sensitivities
 from fxprecond.nonlinear.model.reduced_form import ReducedForm
 from fxprecond.stepping.model.broyden import ROUND_OFF
-from fxprecond.stepping.model.scheme import Schedule, Scheme
-from fxprecond.stepping.model.stepper import Stepper
+from fxprecond.stepping.model.scheme import Schedule
+from fxprecond.stepping.model.stepper import LoopEquations, Stepper
 
 #: The most that the remainder is taken to be, as a share of the answer's error.
 MOST_LEFT = 0.95
@@ -55,24 +54,12 @@ class LoopErrors(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LoopSystem:
-    """A state is the coefficients, then γ, then those of the start's own boundary values."""
+class LoopSystem(LoopEquations):
+    """The equations, with their outputs and all that the estimate needs."""
 
-    scheme: Scheme
-    lift: Coefficients  # γ, of the variables
-    residual: ReducedForm  # a row for each vector, and then one for each probe
     outputs: ReducedForm
     output_names: tuple[str, ...]
-    shares: Coefficients  # of the start's terms
-    start: Array  # (terms, slots, state)
-    left: Array  # (terms, any): ‖shares @ left‖ is what the basis misses of the first solution
-    gram: Array  # (state, state): the norm's matrix
-    levels: Array  # (state, constants): the constant parts, in orthonormal functions
-    size: int
-    vectors: int
-    accuracy: float  # of each step's solve
     unseen: float  # the relative error of rules and solves, which both loops share
-    ceiling: float  # a run whose norm passes this has diverged
     spread: Array  # (outputs,)
 
     @cached_property

@@ -1,24 +1,41 @@
 """A batch of reduced loops, a step at a time."""
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
 from fxprecond.base.arrays import Array
+from fxprecond.base.expressions import Coefficients
 from fxprecond.model.stacks import solve_stack, squares, times
 from fxprecond.nonlinear.model.newton import newton
 from fxprecond.nonlinear.model.nonlinear_system import gains
-from fxprecond.nonlinear.model.reduced_form import ReducedEquations
+from fxprecond.nonlinear.model.reduced_form import ReducedEquations, ReducedForm
 from fxprecond.stepping.model.broyden import LEAST, ROUND_OFF, broyden
-
-if TYPE_CHECKING:
-    from fxprecond.stepping.model.loop_system import LoopSystem
+from fxprecond.stepping.model.scheme import Scheme
 
 #: A new inverse costs about as much as this many corrections. It is made once so many have been
 #: spent beyond the least.
 REFRESH = 6
 #: A step that departs from its guess by less than this share of the run's scale counts as this.
 STILL = 1e-5
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LoopEquations:
+    """A state is the coefficients, then γ, then those of the start's own boundary values."""
+
+    scheme: Scheme
+    lift: Coefficients  # γ, of the variables
+    residual: ReducedForm  # a row for each vector, and then one for each probe
+    shares: Coefficients  # of the start's terms
+    start: Array  # (terms, slots, state)
+    left: Array  # (terms, any): ‖shares @ left‖ is what the basis misses of the first solution
+    gram: Array  # (state, state): the norm's matrix
+    levels: Array  # (state, constants): the constant parts, in orthonormal functions
+    size: int
+    vectors: int
+    accuracy: float  # of each step's solve
+    ceiling: float  # a run whose norm passes this has diverged
 
 
 class Stepper:
@@ -32,7 +49,7 @@ class Stepper:
         scales: The root of the lesser.
     """
 
-    def __init__(self, system: "LoopSystem", variables: Array) -> None:
+    def __init__(self, system: LoopEquations, variables: Array) -> None:
         self._system, count, rows = system, len(variables), system.residual.loads.shape[1]
         theta = system.shares.unchecked(variables)
         self.states = np.tensordot(theta, system.start, 1)
