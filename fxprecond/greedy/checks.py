@@ -29,7 +29,8 @@ class Verdict:
 def _errors(truth: Validation, estimates: Estimates) -> Array:
     """As ``tol`` measures them. Round-off is no fault of a solution that is all offset."""
     errors = relative(truth.error, estimates.scales)
-    return np.where(estimates.limited, np.minimum(truth.relative_error, errors), errors)
+    is_round_off = estimates.limited | (truth.relative_error < 1e-14)
+    return np.where(is_round_off, np.minimum(truth.relative_error, errors), errors)
 
 
 def over_round_off(truth: Validation, estimates: Estimates) -> Array:

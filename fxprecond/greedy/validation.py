@@ -50,7 +50,7 @@ class Validation:
 
     @property
     def scaled_error(self) -> Array:
-        return self.relative_error / self._shares
+        return self.relative_error / np.where(self.relative_error > _ROUND_OFF, self._shares, 1)
 
     @property
     def effectivity(self) -> Array:

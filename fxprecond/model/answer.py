@@ -76,7 +76,7 @@ def warning_levels(report: Report) -> tuple[float, dict[str, float]]:
     """The relative error, and the outputs' errors, over which a query warns."""
     if not report.tol or report.reason in ("truncated", "given", "interrupted"):
         return np.inf, {}
-    reached = report.history[-1].estimate if report.history and not report.converged else 0
+    reached = report.history[-1].estimate if report.history else 0
     of_outputs = {name: _FAR_OVER * tol for name, tol in report.output_tol.items()}
     return _FAR_OVER * max(report.tol * report.varying, reached), of_outputs
 

@@ -78,6 +78,14 @@ def test_a_constant_changes_no_verdict(size):
     assert verdicts == [(True, True)] * 3
 
 
+def test_a_solution_that_is_all_offset_raises_no_doubt():
+    mass = sp.diags_array(1 + HEAT)
+    problem = fx.from_matrices([("k", mass)], 1 + HEAT, ROD[:1], product=mass)
+    rom = fx.reduce(problem, training=20)
+    assert rom.report.projection == "galerkin" and rom.report.check.worst_error < 1e-14
+    assert fx.validate(rom, problem, 20, tol=1e-12).coverage() > 0.8
+
+
 def test_a_query_far_over_the_tolerance_warns_whatever_the_offset():
     line = {"k": np.geomspace(0.9, 1, 30), "w": 0.1, "h": 2.0}
     rom = fx.reduce(cooled_rod(np.full(CELLS, 1e5)), 1e-4, training=line)

@@ -23,6 +23,8 @@ _NOISE = 30
 #: A part of the solution that is the same at all points may be this many times what varies, before
 #: it counts as an offset. Most solutions have some such part.
 _OFFSET = 5
+#: An error under this share of the whole solution is round-off.
+_ROUND_OFF = 1e-14
 
 
 class Offsets:
@@ -62,14 +64,10 @@ class Offsets:
         return np.maximum(scales, _CANCELLATION * norms)
 
     def shares(self, values: Array) -> Array:
-        """Of the solutions' norms. It is 1 where the error is round-off, or the system singular."""
-        found = []
+        """Of the solutions' norms, or 1 where the system is singular. Collective."""
         with np.errstate(all="ignore"):
-            for solved in self._whole.solve(values):
-                shares = self(values, solved) / solved.norm
-                counts = (shares > 0) & (solved.error > 5 * solved.round_off)
-                found.append(np.where(counts, np.minimum(shares, 1), 1))
-        return self._problem.comm.bcast(np.concatenate(found))
+            shares = np.concatenate([self(values, s) / s.norm for s in self._whole.solve(values)])
+        return self._problem.comm.bcast(np.where(shares > 0, np.minimum(shares, 1), 1))
 
 
 class ErrorMeasure:
@@ -129,7 +127,9 @@ class ErrorMeasure:
             unknown = unknown_part(system, solved) / self._limits
             need = np.fmax(need, unknown.max(axis=1) * rest / np.hypot(known, rest))
         need = np.where(rest > solved.round_off, need / slack, 0)
-        gap = relative(np.hypot(known, solved.round_off), scales)
+        # A solution that is all offset has next to no scale, beside which round-off is large.
+        gap = np.hypot(known, solved.round_off)
+        gap = relative(gap, np.where(gap > _ROUND_OFF * solved.norm, scales, solved.norm))
         best = relative(np.sqrt(squares(solved.finer[:, system.size :])), scales)
         return np.column_stack(
             [

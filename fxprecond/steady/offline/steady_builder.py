@@ -160,7 +160,7 @@ class SteadyBuilder:
             shares = self._offsets(system).shares(points)
             report = replace(
                 contents.report,
-                varying=float(shares[shares < 1].max(initial=0)) or 1.0,
+                varying=float(shares.max()),
                 doubts=(*contents.report.doubts, *lost),
             )
             contents = replace(contents, report=report)
