@@ -13,11 +13,15 @@
 #if defined(__GNUC__)
 #define FX_MAYBE_UNUSED __attribute__((unused))
 #define FX_ALIGNED __attribute__((aligned(64)))
-#define FX_INLINE static inline __attribute__((always_inline, unused))
 #else
 #define FX_MAYBE_UNUSED
 #define FX_ALIGNED
-#define FX_INLINE static inline
+#endif
+
+#if defined(__GNUC__) && defined(__OPTIMIZE__)
+#define FX_INLINE static inline __attribute__((always_inline, unused))
+#else
+#define FX_INLINE static inline FX_MAYBE_UNUSED
 #endif
 
 /* An exported model is one file, which shows none of the library to the linker. */
