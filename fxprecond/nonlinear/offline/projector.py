@@ -162,6 +162,11 @@ class _Fit:
         )
 
     def columns(self, some: Array) -> Array:
+        if len(self._tests) == 1 and self._tests[0].shape[1] == 1:  # one flux is a mere factor
+            samples, count, rows = self._weights.shape
+            weighed = self._tests[0][some, 0] @ self._weights.reshape(-1, rows).T
+            weighed = weighed.reshape(len(some), samples, count) * self._fluxes[0][some].mT
+            return weighed.reshape(len(some), -1)
         sums = np.empty((len(some), *self._weights.shape[::2]))
         for flux, test, start in zip(self._fluxes, self._tests, self._starts, strict=False):
             mine = (some >= start) & (some < start + len(test))

@@ -17,6 +17,11 @@ from fxprecond.nonlinear.forms.scalar_steps import Steps
 from fxprecond.stepping.forms.pieces import Piece, replaced, views_of
 
 _OWN_FIELD = "Make it a field of the solution, in a mixed space, with its update as an equation."
+_OLD_SOLUTION = (
+    "If it is a function s of the solution alone, keep the earlier solution in its place: give "
+    "ufl.replace(F, {s_old: ufl.replace(s, {u: u_old})}), with previous={u_old: u}. If not, make "
+    "it a field of the solution, with its update as an equation."
+)
 
 
 class Origin(NamedTuple):
@@ -95,7 +100,7 @@ class Updates:
                 if own.derivatives or steps.depends[datum]:
                     raise Error(
                         f"The update of {key.name!r} holds a derivative, or a factor that varies "
-                        f"in space, so it leaves the solution's space. {_OWN_FIELD}"
+                        f"in space, so it leaves the solution's space. {_OLD_SOLUTION}"
                     )
                 shape = (self.keys[slot - 1] if slot else self._unknowns[own.of]).ufl_shape
                 offset = int(np.ravel_multi_index(own.part, shape)) if shape else 0
@@ -132,7 +137,8 @@ class Updates:
         for index, row in enumerate(rows):
             if len(set(map(self._position, row))) > 1:
                 raise Error(
-                    f"The update of {self.keys[index].name!r} mixes different fields. {_OWN_FIELD}"
+                    f"The update of {self.keys[index].name!r} mixes different fields. "
+                    + _OLD_SOLUTION
                 )
 
     def _new_place(self, index: int, source: Origin, row: dict[Origin, int]) -> Place:

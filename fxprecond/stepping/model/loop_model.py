@@ -21,7 +21,6 @@ from fxprecond.nonlinear.model.form_entries import (
     read_form,
     read_program,
 )
-from fxprecond.nonlinear.model.nonlinear_model import spare_for
 from fxprecond.stepping.model.loop_runs import LoopRuns
 from fxprecond.stepping.model.loop_system import LoopSystem
 from fxprecond.stepping.model.scheme import Schedule, Scheme
@@ -32,6 +31,11 @@ USAGE = (
 )
 _NUMBERS = ("accuracy", "unseen", "ceiling")
 _ARRAYS = ("start", "left", "gram", "levels", "spread")
+
+
+def spare_for(size: int) -> int:
+    """The spare vectors of an answer. Half as many again made the weld's runs a quarter dearer."""
+    return min((size + 1) // 2 + 2, size // 3 + 4)
 
 
 @dataclass(frozen=True, eq=False)

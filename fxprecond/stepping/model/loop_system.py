@@ -24,7 +24,7 @@ from fxprecond.stepping.model.stepper import LoopEquations, Stepper
 #: The most that the remainder is taken to be, as a share of the answer's error.
 MOST_LEFT = 0.95
 #: The most and the fewest runs in a chunk, and the entries of their matrices, to stay in the cache.
-_CHUNK, _ROOM = (16, 128), 2**17
+_CHUNK, _ROOM = (16, 128), 2**18
 
 
 class Trace(NamedTuple):

@@ -100,7 +100,7 @@ class Scheme:
 
 def _are_steps(times: Array, grid: Array, step: float) -> bool:
     """As they usually are. To interpolate would take a short compiled run half of its time."""
-    return len(times) == len(grid) and abs(times - grid).max() < NEAR * step
+    return len(times) == len(grid) and bool(abs(times - grid).max() < NEAR * step)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from fxprecond.stepping.model.scheme import Scheme
 
 #: A new inverse costs about as much as this many corrections. It is made once so many have been
 #: spent beyond the least.
-REFRESH = 6
+REFRESH = 12
 #: A step that departs from its guess by less than this share of the run's scale counts as this.
 STILL = 1e-5
 

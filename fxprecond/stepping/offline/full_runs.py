@@ -52,12 +52,14 @@ class FullRuns:
         self.sampled = _some_steps(self.steps, _SAMPLED, seed)
         self._watched = np.append(0, _some_steps(self.steps, _WATCHED, seed))
         rows = len(problem.residual.constraints.free)
-        self.snapshots = RunSnapshots(problem.metric, rows, scheme.slots, problem.copies, level)
+        self.snapshots = RunSnapshots(
+            problem.metric, rows, scheme.slots, problem.copies, level, len(problem.shares)
+        )
         self.middle: FullStep | None = None
 
     @property
     def accuracy(self) -> float:
-        return float(np.clip(0.01 * self.snapshots.level, 1e-10, 1e-4))
+        return float(np.clip(0.05 * self.snapshots.level, 1e-10, 5e-4))
 
     def schedule(self, points: Array, *, sampled: bool = False) -> Schedule:
         """Its kept steps are those that are watched, or those that are sampled."""

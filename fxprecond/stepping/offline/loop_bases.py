@@ -13,9 +13,9 @@ import numpy as np
 from fxprecond.algebra.gram_schmidt import orthonormal_extension
 from fxprecond.base.arrays import Array
 from fxprecond.greedy.estimates import Sizes
-from fxprecond.nonlinear.model.nonlinear_model import spare_for
 from fxprecond.nonlinear.offline.subspace import needs_preconditioning
 from fxprecond.nonlinear.problem.full_newton import FullNewton
+from fxprecond.stepping.model.loop_model import spare_for
 from fxprecond.stepping.offline.field_vectors import FieldVectors
 from fxprecond.stepping.offline.full_runs import FullRuns
 from fxprecond.stepping.problem.loop_problem import LoopProblem

@@ -21,9 +21,8 @@ from fxprecond.greedy.training import Training
 from fxprecond.greedy.validation import Validation
 from fxprecond.model.contents import Contents
 from fxprecond.model.stacks import relative, squares
-from fxprecond.nonlinear.model.nonlinear_model import spare_for
 from fxprecond.nonlinear.problem.full_newton import FullNewton
-from fxprecond.stepping.model.loop_model import LoopModel
+from fxprecond.stepping.model.loop_model import LoopModel, spare_for
 from fxprecond.stepping.model.loop_system import LoopSystem
 from fxprecond.stepping.offline.full_runs import FullRuns
 from fxprecond.stepping.offline.loop_bases import LoopBases, Way

@@ -21,7 +21,7 @@ from fxprecond.stepping.model.scheme import Schedule, Scheme
 from fxprecond.stepping.problem.loop_problem import LoopProblem
 
 #: Over a whole run, a rule may move the solution by this share of the tolerance.
-_SHARE = 0.3
+_SHARE = 0.4
 #: Outputs' bands allow for this share of the tolerance at all times. Without it, the late errors
 #: of a quench widen the bands of the whole run a hundred times.
 _UNSEEN = 0.03

@@ -4,6 +4,7 @@ All runs share one orthonormal *span*. Of each run, only the triangular factor o
 is held, which has the same principal vectors, and its states at a few steps.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, cast
 
@@ -21,6 +22,9 @@ _WAITING = 24
 _DIGITS = 1e-3
 #: The rounds in which states that the basis serves worst get more weight.
 _ROUNDS = 4
+#: A start of so few terms is put in the basis. On a small part in SI units, the H1 norm hardly sees
+#: a uniform 293 K, and a welded sheet would start at 190 K.
+_FEW_TERMS = 3
 
 
 @dataclass(eq=False)
@@ -42,15 +46,17 @@ class RunSnapshots:
 
     Args:
         copies: The slots that have the solution's units.
+        terms: Those of the start.
 
     Attributes:
         level: The relative error that the model may have.
     """
 
     def __init__(
-        self, metric: Metric, rows: int, slots: int, copies: list[int], level: float
+        self, metric: Metric, rows: int, slots: int, copies: list[int], level: float, terms: int
     ) -> None:
         self._metric, self._slots, self._copies, self.level = metric, slots, copies, level
+        self._holds_start = terms <= _FEW_TERMS
         self.span, self.records, self._most = np.empty((rows, 0)), list[Record](), 0
 
     def inner(self, left: Array, right: Array) -> Array:
@@ -94,18 +100,18 @@ class RunSnapshots:
         if new.shape[1]:
             left, values, _ = np.linalg.svd(self.inner(new, block), full_matrices=False)
             new = new @ self._metric.comm.bcast(left[:, values > least])
-            self._turn(np.eye(self.span.shape[1], self.span.shape[1] + new.shape[1]))
+            self._change(lambda x: np.concatenate([x, np.zeros((*x.shape[:-1], new.shape[1]))], -1))
             self.span = np.hstack([self.span, new])
 
     def stand_in(self, vector: Array) -> None:
         """Where all free unknowns stay zero, any unit vector is the span."""
-        self._turn(np.zeros((self.span.shape[1], 1)))
+        self._change(lambda x: np.zeros((*x.shape[:-1], 1)))
         self.span, self.taken[0].factor = vector, np.full((1, 1), self.taken[0].scale or 1.0)
 
-    def _turn(self, rotation: Array) -> None:
+    def _change(self, coordinates: Callable[[Array], Array]) -> None:
         for each in self.records:
             each.factor, each.states, each.starts = (
-                x @ rotation for x in (each.factor, each.states, each.starts)
+                coordinates(x) for x in (each.factor, each.states, each.starts)
             )
 
     def _rows(self, records: list[Record]) -> tuple[Array, Array]:
@@ -114,7 +120,10 @@ class RunSnapshots:
         for each in records:
             scale = max(each.scale, 1e-6 * max(other.scale for other in records), 1e-300)
             sizes = np.maximum(np.linalg.norm(each.starts, axis=1), 1e-300)
-            sizes[self._copies] = scale
+            if self._holds_start:
+                sizes *= _DIGITS
+            else:
+                sizes[self._copies] = scale
             factors.append(each.factor / scale)
             states += [each.states[:, 0] / scale, each.starts / sizes[:, None]]
         return np.vstack(factors), np.vstack(states)
@@ -127,7 +136,7 @@ class RunSnapshots:
             (values > _DIGITS * self.level).sum(), 2 * (values > 0.1 * self.level).sum() + 16
         )
         rotation = self._metric.comm.bcast(right[:count].T)
-        self._turn(rotation)
+        self._change(lambda x: x @ rotation)
         self.span, self._most = self.span @ rotation, rotation.shape[1]
 
     @property
