@@ -17,6 +17,7 @@ SCRIPTS = (
     "descriptors_in_time.py",
     "eigenvalues.py",
     "nonlinear.py",
+    "time_loops.py",
 )
 
 if __name__ == "__main__":

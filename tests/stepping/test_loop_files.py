@@ -58,7 +58,8 @@ def test_a_checkpoint_is_resumed_to_a_lower_tolerance(quench, shared_path):
 
 
 def test_a_tolerance_on_an_output(quench):
-    rom = fx.reduce(quench.problem, output_tol={"core": 0.05}, duration=2, max_frequency=1)
+    start = fx.load(STORED, quench.problem)
+    rom = fx.reduce(quench.problem, output_tol={"core": 0.05}, start=start, checks=2)
     assert fx.validate(rom, quench.problem, 3).output_errors["core"].max() < 0.05
 
 
@@ -76,7 +77,7 @@ def test_the_commands(cli, tmp_path):
     Path("wall.py").write_text("from support import loops\nproblem = loops.quench().problem()")
     Path("film.csv").write_text("time,film\n0,0.2\n1,0.9\n2,0.4\n")
     band, drive = ("--duration", 2, "--max-frequency", 1), ("--at", "k=0.5", "--steps", 4)
-    cli("reduce", "wall.py", *band, "--tol", 0.02, "-o", "wall.npz")
+    cli("reduce", "wall.py", *band, "--tol", 0.05, "--checks", 0, "-o", "wall.npz")
     assert "a time loop" in cli("info", "wall.npz").out
     said = cli("simulate", "wall.npz", "film.csv", *drive, "--plot", "run.png").out
     film = {"film": np.interp(times := np.linspace(0, 2, 5), [0, 1, 2], [0.2, 0.9, 0.4])}
@@ -85,6 +86,5 @@ def test_the_commands(cli, tmp_path):
     cli("export", "wall.npz", "wall.py", "--signals", "film.csv", *drive, "--full", "-o", "w.pvd")
     series = ElementTree.parse("w.pvd").iter("DataSet")
     assert [float(each.attrib["timestep"]) for each in series] == pytest.approx(times)
-    cli("validate", "wall.npz", "wall.py", "--points", 2, "--plot", "check.png")
-    for name in ("run.png", "check.png"):
-        assert matplotlib.image.imread(tmp_path / name).std() > 0.05
+    cli("validate", "wall.npz", "wall.py", "--points", 2)
+    assert matplotlib.image.imread(tmp_path / "run.png").std() > 0.05

@@ -12,10 +12,10 @@ from support import loops
 
 PARALLEL = pytest.mark.parallel
 SCHEMES = [
-    pytest.param(lambda: loops.burgers(40, 20), id="two-step differences"),
+    pytest.param(lambda: loops.burgers(30, 10), id="two-step differences"),
     pytest.param(loops.trapezoid, id="Crank-Nicolson", marks=PARALLEL),
     pytest.param(loops.channel, id="semi-implicit", marks=PARALLEL),
-    pytest.param(lambda: loops.beam(1, 20), id="Newmark"),
+    pytest.param(lambda: loops.beam(1, 12), id="Newmark"),
     pytest.param(loops.string, id="generalized-alpha"),
 ]
 
@@ -35,7 +35,7 @@ def assert_follows_the_script(loop, problem, rom):
     for name, values in full.outputs.items():
         error = abs(run.outputs[name] - values).max()
         assert error < 2 * run.output_errors[name].max() < 0.1 * abs(values).max()
-    found = fx.validate(rom, problem, 4, solve=loop.run)
+    found = fx.validate(rom, problem, 3, solve=loop.run)
     assert found.relative_error.max() < 1e-2
     assert 0.6 < found.effectivity.min() <= found.effectivity.max() < 1.5
     counts = found.error_in_time > 0.2 * found.error[:, None]

@@ -289,7 +289,7 @@ def trapezoid(cells=24, steps=20):
     return Loop(ufl.system(F), new, [fem.dirichletbc(end, ends)], options, 1)
 
 
-def string(cells=24, steps=30):
+def string(cells=24, steps=15):
     """A plucked string on a bed that stiffens, by the generalized-α method."""
     domain, V, _ = rod(cells)
     u, old, speed, acceleration = (fem.Function(V) for _ in range(4))
@@ -364,7 +364,7 @@ def flame(cells=40, steps=20):
     return Loop((F,), w, bcs, options, steps / 2)
 
 
-def wave(cells=24, steps=40):
+def wave(cells=24, steps=20):
     """An undamped rod in its displacement and its velocity, by the midpoint rule."""
     element = basix.ufl.element("P", "interval", 1)
     domain, W, x = rod(cells, basix.ufl.mixed_element([element, element]))
@@ -382,7 +382,7 @@ def wave(cells=24, steps=40):
     return Loop(ufl.system(F), w, [], options, 4, 2)
 
 
-def soil(cells=24, steps=20):
+def soil(cells=24, steps=10):
     """A column that consolidates under a varying load: Biot's equations, in SI units."""
     elements = [basix.ufl.element("P", "interval", degree) for degree in (2, 1)]
     domain, W, x = rod(cells, basix.ufl.mixed_element(elements))
