@@ -9,6 +9,7 @@ SCRIPTS = (
     "versus_pymor.py",
     "compiled_linear.py",
     "compiled_in_time.py",
+    "compiled_nonlinear.py",
     "ranks.py",
     "krylov.py",
     "large.py",
