@@ -75,3 +75,55 @@ def test_nafems_t2_has_its_published_temperature():
         927, abs=0.05
     )
     assert not s.u.x.array.any() and hot.value == 1000
+
+
+def test_no_answer_is_the_negative_temperature_that_radiates_as_much():
+    s = rod(8)
+    s.u.x.array[:], heat = 300, fem.Constant(s.domain, 1e3)
+    F = (s.c * s.u.dx(0) * s.v.dx(0) - heat * s.x * s.v) * ufl.dx + 5.67e-8 * s.u**4 * s.v * ufl.ds
+    parameters = {s.c: fx.Parameter("k", 1, 100, "log"), heat: fx.Parameter("q", 0.1, 1e5, "log")}
+    problem = fx.from_residual(F, s.u, parameters=parameters, outputs={"ends": fx.At([[0], [1]])})
+    rom = fx.reduce(problem, 1e-3, **QUICK)
+    points = rom.parameters.sample(500)
+    ends = np.array(list(rom.solve(points).outputs.values()))
+    assert rom.report.converged and (ends > 0).all()
+    assert 5.67e-8 * (ends**4).sum(axis=0) == pytest.approx(points["q"] / 2, rel=1e-2)
+
+
+def test_boundary_values_lead_to_the_scripts_root_and_no_load_to_none():
+    """Joule heat in a wire. Set at once, the voltage would lead to a negative conductivity."""
+    s = rod(16)
+    other = s.V.clone()
+    T, volts, q = s.u, fem.Function(other), ufl.TestFunction(other)
+    T.x.array[:], s.c.value = 293, 0.05
+    sigma, dx = 5.8e7 / (1 + 0.0039 * (T - 293)), ufl.dx(degree=2)
+    heat = 400 * T.dx(0) * s.v.dx(0) - sigma * volts.dx(0) ** 2 * s.v
+    F = [heat * dx, sigma * volts.dx(0) * q.dx(0) * dx]
+    bcs = [fem.dirichletbc(293.0, np.concatenate(s.ends), s.V)]
+    bcs += [fem.dirichletbc(0.0, s.ends[0], other), fem.dirichletbc(s.c, s.ends[1], other)]
+    problem = fx.from_residual(
+        F,
+        [T, volts],
+        bcs,
+        parameters={s.c: fx.Parameter("U", 0, 0.2)},
+        outputs={"T": fx.At(0.5, T)},
+    )
+    rom = fx.reduce(problem, 1e-4, **QUICK)
+    # Kohlrausch: U² / 8 is the integral of k / σ over the temperature.
+    rise = (np.sqrt(1 + 2 * 0.0039 * 5.8e7 / 400 * np.array([0, 0.15]) ** 2 / 8) - 1) / 0.0039
+    assert rom.report.converged and not rom.report.doubts and rom.size <= 8
+    assert rom.solve({"U": [0, 0.15]}).outputs["T"] == pytest.approx(293 + rise, rel=5e-3)
+    full = problem.evaluate(problem.solve({"U": 0.15}), {"U": 0.15})
+    assert full["T"] == pytest.approx(293 + rise[1], rel=5e-3)
+
+
+def test_an_unloaded_point_is_exact_and_an_exact_basis_converges():
+    """The solution is c x, for every c."""
+    s = rod(6)
+    F = ((1 + s.u**2) * s.u.dx(0) * s.v.dx(0) + 2 * s.c**3 * s.x * s.v) * ufl.dx
+    bcs = [s.held[0], fem.dirichletbc(s.c, s.ends[1], s.V)]
+    parameters, outputs = {s.c: fx.Parameter("c", -1, 2)}, {"middle": fx.At(0.5)}
+    rom = fx.reduce(fx.from_residual(F, s.u, bcs, parameters=parameters, outputs=outputs), **QUICK)
+    answer = rom.solve({"c": [0, 1.3]})
+    assert rom.report.converged and rom.size == 1 and answer.relative_error[0] == 0
+    assert answer.outputs["middle"] == pytest.approx([0, 0.65], abs=1e-6)

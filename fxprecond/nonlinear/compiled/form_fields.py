@@ -189,4 +189,5 @@ def newton_fields(form: ReducedForm, unknowns: int) -> Fields:
         "step": Room(unknowns),
         "correction": Room(unknowns),
         "ahead": Room(state),
+        "corrected": Room(state),
     }

@@ -31,7 +31,9 @@ FX_API int fx_newton_solve(const fx_newton *n, const double *variables, double *
         const double length = fx_newton_step(n, &factors, n->step);
         if (!(length < INFINITY)) return 0;
         double rest = fx_newton_try(n, &factors, variables, z, 1), share = 1;
-        const double goal = allowed(context, n->ahead);
+        for (int i = 0; i < f->state; i++) n->corrected[i] = n->ahead[i];
+        for (int i = 0; i < order; i++) n->corrected[i] -= n->correction[i];
+        const double goal = allowed(context, n->corrected);
         const int contracts = rest <= n->contraction * n->contraction * length;
         const int is_done =
             (contracts && 4 * rest * rest <= goal * length) || length + rest <= goal;

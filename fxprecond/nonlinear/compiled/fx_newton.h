@@ -11,7 +11,7 @@ typedef struct {
     double contraction, short_step;
     /* Room. */
     fx_factors factors;
-    double *residual, *step, *correction, *ahead;
+    double *residual, *step, *correction, *ahead, *corrected;
 } fx_newton;
 
 /* From a state, the square of the error that it may be left with. */

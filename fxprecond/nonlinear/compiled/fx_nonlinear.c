@@ -28,8 +28,9 @@ static double fx_allowed_correction(const void *context, const double *z) {
     const fx_nonlinear *m = context;
     const int state = m->newton.form.state, spare = m->newton.form.unknowns - m->size;
     fx_apply(FX_SET, state, fx_padded(state), z, m->gram, m->image);
-    return m->newton_share * m->newton_share * fx_squares(spare, z + m->size) +
-           m->round_off * m->round_off * fabs(fx_dot(state, z, m->image)) + m->noise * m->noise;
+    const double known = fx_squares(spare, z + m->size) + m->noise * m->noise;
+    return m->newton_share * m->newton_share * known +
+           m->round_off * m->round_off * fabs(fx_dot(state, z, m->image));
 }
 
 /* The squared error of the finer solution: what the probes see, divided by their gain. */

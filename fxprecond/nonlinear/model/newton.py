@@ -18,7 +18,7 @@ ITERATIONS, HALVINGS = 30, 10
 CONTRACTION = 0.5
 #: The first few steps are whole if they are under this share of the state. Just beside a slender
 #: body's solution the Jacobian can be indefinite, and halved steps stall there, as in `rubber`.
-BOLD_STEPS, SHORT = 2, 0.05
+BOLD_STEPS, SHORT = 6, 0.3
 
 
 class Iterate(NamedTuple):
@@ -47,13 +47,14 @@ def newton(
         ahead = _moved(z, step)
         residual = equations.residual(ahead)
         correction = _solve(square, residual)
-        length, rest, goal = squares(step), squares(correction), allowed(ahead, left)
+        corrected = _moved(ahead, correction)
+        length, rest, goal = squares(step), squares(correction), allowed(corrected, left)
         contracts = rest <= CONTRACTION**2 * length
         # The next correction would be 2 rest / length times this one, for the plain lengths.
         done = (contracts & (4 * rest * rest <= goal * length)) | (length + rest <= goal)
         residual -= times(jacobian[..., :unknowns], correction)
         if found is None and done.all():
-            return Iterate(_moved(ahead, correction), residual, jacobian, ~done)
+            return Iterate(corrected, residual, jacobian, ~done)
         if found is None:
             blank = (np.full(each.shape, np.nan) for each in (z, residual, jacobian))
             found = Iterate(*blank, np.ones(len(z), bool))  # type: ignore[call-arg]

@@ -97,8 +97,8 @@ class NonlinearSystem:
         return abs(np.vecdot(z @ self.gram, z))
 
     def _allowed(self, z: Array, _: Array) -> Array:
-        known = squares(z[:, self.size : self.vectors])
-        return NEWTON_SHARE**2 * known + ROUND_OFF**2 * self._squared_norms(z) + self.noise**2
+        known = squares(z[:, self.size : self.vectors]) + self.noise**2
+        return NEWTON_SHARE**2 * known + ROUND_OFF**2 * self._squared_norms(z)
 
     def _solve(self, values: Array, guesses: Array | None) -> Roots:
         size, vectors = self.size, self.vectors

@@ -25,9 +25,13 @@ class Samples(NamedTuple):
 
     variables: Array  # (samples, variables)
     states: Array  # (samples, slots, state)
+    #: ``(samples, state)``: the solutions that they were shaken off, whose Jacobians weigh errors.
+    #: A shaken beam is stretched, and far stiffer.
+    solutions: Array | None = None
 
     def taken(self, some: Array | slice) -> "Samples":
-        return Samples(self.variables[some], self.states[some])
+        solutions = None if self.solutions is None else self.solutions[some]
+        return Samples(self.variables[some], self.states[some], solutions)
 
     @property
     def others(self) -> Array | None:

@@ -16,8 +16,8 @@ from fxprecond.nonlinear.model.nonlinear_system import NonlinearSystem, Roots
 
 #: A root is in doubt if it is this far from its start, beside its own size.
 _FAR = 0.2
-#: Two roots are one if they are this near.
-_SAME = 0.02
+#: Two roots are one if they are this near, or this many times the noise apart.
+_SAME, _NOISY = 0.02, 100
 #: The steps of the continuation that settles it.
 _STEPS = 6
 
@@ -46,7 +46,8 @@ def on_branch(system: NonlinearSystem, exact: Known, values: Array) -> tuple[Roo
             return roots, strays
         followed = _followed(system, exact, values[doubted])
         own = followed.z[:, :vectors]
-        is_same = squares(own - z[doubted]) <= _SAME**2 * squares(own) + followed.error**2
+        slack = followed.error + _NOISY * system.noise
+        is_same = squares(own - z[doubted]) <= _SAME**2 * squares(own) + slack**2
     differs = (followed.error < np.inf) & ~is_same
     strays[doubted[differs]] = True
     for each in fields(Roots):

@@ -41,6 +41,10 @@ _REMAINDER = 0.7
 _SPREAD = 2.5
 #: The training points that Newton's start may draw on.
 _MOST_POINTS = 1000
+#: The last singular values of the snapshots fall faster than the errors will, by about this.
+_OPTIMISM = 2
+#: Rules are fitted anew to a model that has under this share of the vectors, or of the tolerance.
+_SMALLER, _NEAR_TOL = 0.9, 0.4
 #: An estimate may be under this share of that with all vectors, at this share of the points.
 _AGREEMENT, _DISAGREEING = 0.8, 0.04
 
@@ -62,7 +66,7 @@ class NonlinearBuilder:
         self._problem, self._newton, self._goal = problem, newton, goal
         self.domain = Ranges(problem.parameters, problem.coefficients, goal, sample=128)
         self._fit, self._spread = (
-            SystemFit(problem, goal.seed),
+            SystemFit(problem, goal.seed, goal.tol),
             np.full(len(problem.outputs), _SPREAD),
         )
         self._tol = goal.tol if 0 < goal.tol < np.inf and not goal.output_tol else 0.0
@@ -70,8 +74,8 @@ class NonlinearBuilder:
         corners = self.domain.corners(INSETS[0])[: 2 ** min(len(problem.parameters), 5)]
         self._centres = np.vstack([corners] * goal.random + [goal.training])[:_CENTRES]
         self._hardest = self._failed = self._centres[:0]
-        #: Whether all that is wrong is that Newton's method fails at a few points.
-        self._only_fails = False
+        #: The last sweep's worst finite excess, and its failures.
+        self._worst, self._failures = np.inf, 0
         if earlier is None:
             self._begin(projection)
         else:
@@ -155,7 +159,14 @@ class NonlinearBuilder:
 
     @property
     def batch(self) -> int:
-        return 3 if self._only_fails else max(3, len(self._solved) // 2)
+        """Half as many again, or as few as should do: a rule's fit costs the cube of the basis."""
+        size, count, values = self.sizes.answer, len(self._solved), self._values
+        if self._failures > _HARDEST // 4 or size >= len(values) or self._worst == np.inf:
+            return max(3, count // 2)
+        if self._worst <= 1:
+            return 3
+        size = int((values > values[size] / (_OPTIMISM * self._worst)).sum())
+        return max(3, count // 6, min(size + spare_for(size) - len(values), count // 2))
 
     def _columns(self, vectors: int) -> Array:
         """The entries of the whole system's state that one of fewer vectors has."""
@@ -194,8 +205,9 @@ class NonlinearBuilder:
             self._failed = np.vstack([self._failed, values[np.isinf(found.excess)]])[-_HARDEST:]
         if len(values) >= self.domain.sample:
             self._hardest = values[ranking(found.need)[:_HARDEST]]
-            misses = found.excess[~(found.excess <= 1) & (found.limited == 0)]
-            self._only_fails = 0 < len(misses) == np.isinf(misses).sum() < _HARDEST // 4
+            excess = found.excess[found.limited == 0]
+            self._worst = excess[excess < np.inf].max(initial=0)
+            self._failures = int(np.isinf(excess).sum())
         return replace(found, limited=found.limited > 0)
 
     def _table(self, system: NonlinearSystem, given: Array) -> Array:
@@ -264,52 +276,45 @@ class NonlinearBuilder:
     def tune(self, training: Training, *, final: bool) -> bool:
         return False
 
-    def _with_enough_spare(self, values: Array, sizes: Sizes) -> Sizes:
-        """More spare vectors, until the estimate agrees with what all of the vectors show.
+    def _errors(self, values: Array, sizes: Sizes) -> Array:
+        """The estimate at each point, and then the answer's coefficients."""
+        system = self._at(sizes, False)
 
-        The probes miss most of what the finer solution lacks if the Jacobian turns, as `rubber`'s
-        does.
-        """
-        size, most = sizes.answer, self._whole.vectors
+        def rows(mine: Array) -> Array:
+            roots = system.solve(mine)
+            return np.column_stack([roots.error, roots.z[:, : sizes.answer]])
 
-        def solved(vectors: int) -> Array:
-            system = self._at(Sizes(size, vectors - size), False)
-
-            def rows(mine: Array) -> Array:
-                roots = system.solve(mine)
-                return np.column_stack([roots.error, roots.z[:, :vectors]])
-
-            return share_out(self._problem.comm, rows, values)
-
-        if sum(sizes) == most:
-            return sizes
-        best = solved(most)
-        for vectors in range(sum(sizes), most, 1 + size // 8):
-            own = solved(vectors)
-            errors = np.sqrt(
-                best[:, 0] ** 2 + squares(best[:, 1 : 1 + size] - own[:, 1 : 1 + size])
-            )
-            if np.mean(own[:, 0] < _AGREEMENT * errors) <= _DISAGREEING:
-                return Sizes(size, vectors - size)
-        return Sizes(size, most - size)
+        return share_out(self._problem.comm, rows, values)
 
     def finish(self, training: Training, sizes: Sizes, estimates: Estimates) -> Sizes | None:
-        """Fit rules to these sizes alone, and keep them if they do as well as the whole's."""
-        self._system = self._whole
-        sizes = self._with_enough_spare(training.values[training.sample()[0]], sizes)
+        """Take enough spare vectors, and rules for these sizes alone if they do as well."""
         self._known = self._known.joined(self._fit.solved(self._whole, self._points))
         self._system = self._whole = replace(self._whole, start=self._fit.start(self._known))
-        if self._whole.residual.rules:
-            self._system = self._fit.system(
-                *self._narrowed(sum(sizes)), sizes, DIGITS * self._tol or 1e-9
-            )
+        size, most = sizes.answer, self._whole.vectors
+        values = training.values[training.sample()[0]]
+        best = self._errors(values, Sizes(size, most - size))
+
+        def agrees(sizes: Sizes) -> bool:
+            """With all vectors. The probes miss much if the Jacobian turns, as `rubber`'s does."""
+            own = self._errors(values, sizes)
+            errors = np.sqrt(best[:, 0] ** 2 + squares(best[:, 1:] - own[:, 1:]))
+            return bool(np.mean(own[:, 0] < _AGREEMENT * errors) <= _DISAGREEING)
+
+        while sum(sizes) < most and not agrees(sizes):
+            sizes = Sizes(size, min(sizes.spare + 1 + size // 8, most - size))
+        is_alike = (
+            sum(sizes) >= _SMALLER * most and self._tol and estimates.excess.max() > _NEAR_TOL
+        )
+        if self._whole.residual.rules and not is_alike:
+            level = DIGITS * self._tol or 1e-9
+            self._system = self._fit.system(*self._narrowed(sum(sizes)), sizes, level)
             found = training.estimate(training.all, sizes)
-            if not found.excess[~found.limited].max(initial=0) <= max(
-                1.05, estimates.excess[~estimates.limited].max(initial=0)
-            ):
+            before, now = (x.excess[~x.limited].max(initial=0) for x in (estimates, found))
+            # The whole's rules are no judge of an answer that is far under the tolerance.
+            if not now <= max(1.05, before) or (before > _NEAR_TOL and not agrees(sizes)):
                 self._system = self._whole
-            system = self._at(sizes, False)
-            self._system = self._fit.with_nearer_start(system, training.values[:_MOST_POINTS])
+        system = self._at(sizes, False)
+        self._system = self._fit.with_nearer_start(system, training.values[:_MOST_POINTS])
         return sizes
 
     def compare(self, values: Array, sizes: Sizes, estimates: Estimates, random: int) -> Validation:

@@ -11,7 +11,10 @@ from fxprecond.base.arrays import Array
 
 #: Each round takes at most this share of the present columns more, out of this many times as many.
 _GROWTH, _SHORTLIST = 0.2, 5
-#: Rounds in a row that may fail to lower the residual by a percent.
+#: A shortlist that is this much longer than twice the columns to take costs more than it saves.
+_LONG = 150
+#: Rounds in a row that may fail to lower the residual by a percent, and to keep more columns. With
+#: no load, as on a soap film, the columns cancel each other, and the first few gain little.
 _PATIENCE = 3
 #: The span forgets the columns that were dropped, once it is this many times too large.
 _IDLE = 1.4
@@ -41,12 +44,12 @@ def few_nonnegative(matrix: Contributions, target: Array) -> tuple[Array, Array,
     active, weights = np.empty(0, int), np.empty(0)
     # The rows of `span` are orthonormal, and `coordinates.T @ span` are the active columns.
     span, coordinates = np.empty((0, flat.size)), np.empty((0, 0))
-    least, stalled = np.linalg.norm(flat), 0
+    least, most, stalled = np.linalg.norm(flat), 0, 0
     while np.linalg.norm(rest, axis=1).max() > 1 and stalled < _PATIENCE:
         scores = matrix.transposed(rest) / np.maximum(sizes, np.finfo(float).tiny)
         scores[active] = 0
         count = 4 + int(_GROWTH * len(active))
-        best = np.argsort(-scores, kind="stable")[: _SHORTLIST * count]
+        best = np.argsort(-scores, kind="stable")[: min(_SHORTLIST * count, _LONG + 2 * count)]
         if not len(best := best[scores[best] > 0]):
             break
         block = matrix.columns(best) / sizes[best, None]
@@ -68,8 +71,9 @@ def few_nonnegative(matrix: Contributions, target: Array) -> tuple[Array, Array,
             weights[weights > 0],
         )
         rest = (flat - coordinates @ weights @ span).reshape(target.shape)
-        stalled = 0 if (left := np.linalg.norm(rest)) < 0.99 * least else stalled + 1
-        least = min(least, left)
+        left = np.linalg.norm(rest)
+        stalled = 0 if left < 0.99 * least or len(active) > 1.02 * most else stalled + 1
+        least, most = min(least, left), max(most, len(active))
     return active, weights / sizes[active], float(np.linalg.norm(rest, axis=1).max())
 
 
@@ -118,11 +122,12 @@ def _unlike(gram: Array, gains: Array, count: int) -> list[int]:
 
 def _extended(span: Array, block: Array, inside: Array) -> tuple[Array, Array]:
     """Orthonormal rows that also span ``block``'s, and its coordinates, given those ``inside``."""
-    new = block - inside @ span
-    for floor in (1e-14, 1e-4):  # twice, since a Gram matrix keeps half of the digits
+    new = rest = block - inside @ span
+    for is_first in (True, False):  # twice, since a Gram matrix keeps half of the digits
         values, mix = np.linalg.eigh(new @ new.T)
-        keep = values > max(floor * values.max(initial=0), 1e-26)
+        keep = values > (max(1e-14 * values.max(), 1e-26) if is_first else 1e-4)
         new = (mix[:, keep] / np.sqrt(values[keep])).T @ new
-        new -= new @ span.T @ span
-    span = np.vstack([span, new[: span.shape[1] - len(span)]])
-    return span, span @ block.T
+        if is_first:
+            new -= new @ span.T @ span
+    new = new[: span.shape[1] - len(span)]
+    return np.vstack([span, new]), np.vstack([inside.T, new @ rest.T])

@@ -123,7 +123,8 @@ class _Fit:
         pieces = []
         for at in range(0, len(samples.states), rough.chunk):
             own = samples.taken(slice(at, at + rough.chunk))
-            pieces.append(rough.given(own.variables, own.others).linearized(own.states[:, 0]))
+            z = own.states[:, 0] if own.solutions is None else own.solutions
+            pieces.append(rough.given(own.variables, own.others).linearized(z))
         values, jacobian = (np.concatenate(x)[:, self._rows] for x in zip(*pieces, strict=True))
         return self._weigh(values, jacobian, self._rows)
 

@@ -29,8 +29,9 @@ _SHARE, _LEAST = 0.3, 0.1
 SHAKE = 10
 #: A solution under this share of the typical one is held to the errors of one of that size.
 _SMALL = 1e-3
-#: An error under this share of the typical solution is round-off.
-_NOISE = 1e-12
+#: An error under this share of the typical solution, or of what tol allows it, is round-off. An
+#: unloaded beam's stress is a difference of terms of order one, so Newton's method gets no nearer.
+_NOISE, _NOISE_IN_TOL = 1e-12, 1e-7
 #: Newton's start gets one more centre for this many products of a Jacobian, in a few rounds, at
 #: points where it misses by over this many times the answer's error.
 _CENTRE_WORK, _MOST_CENTRES, _ROUNDS, _FAR = 2000, 320, 4, 2
@@ -49,7 +50,8 @@ def shaken(states: Array, vectors: int, lengths: Array, seed: int) -> Array:
 class SystemFit:
     """Every method is collective."""
 
-    def __init__(self, problem: ResidualProblem, seed: int) -> None:
+    def __init__(self, problem: ResidualProblem, seed: int, tol: float) -> None:
+        self._noise = max(_NOISE, _NOISE_IN_TOL * tol if tol < 1 else 0)
         self._problem, self._seed = problem, seed
         self._lift = problem.space.boundary.coefficients
         self._residual = Projector(problem.residual)
@@ -75,7 +77,7 @@ class SystemFit:
         # Few samples are each shaken in several ways.
         some = np.resize(np.arange(len(z)), max(len(z), 32))
         states = shaken(z[some], vectors, SHAKE * goals[some], self._seed)
-        return Samples(known.values[some], states[:, None]), goals[some]
+        return Samples(known.values[some], states[:, None], z[some]), goals[some]
 
     def system(self, bases: Bases, known: Known, sizes: Sizes, level: float) -> NonlinearSystem:
         """With no outputs. The rules suit a worst error that is that of ``known``, or ``level``."""
@@ -92,7 +94,7 @@ class SystemFit:
             gram=bases.gram,
             size=sizes.answer,
             spread=np.empty(0),
-            noise=_NOISE * float(np.sqrt(np.median(abs(np.vecdot(z @ bases.gram, z))))),
+            noise=self._noise * float(np.sqrt(np.median(abs(np.vecdot(z @ bases.gram, z))))),
         )
 
     def with_outputs(
