@@ -1,5 +1,26 @@
 #include "fx_nonlinear.h"
 
+/* Draw the spline's value toward the solution at the nearest centre. */
+static void fx_leash(const fx_nonlinear *m, const double *gamma) {
+    const fx_spline *s = &m->start;
+    const int vectors = m->newton.form.unknowns, lifts = m->newton.form.state - vectors;
+    const ptrdiff_t width = fx_padded(vectors);
+    const double *of_gamma = s->weights + (s->count + m->ranges.count) * width;
+    double *known = m->newton.ahead;
+    ptrdiff_t nearest = 0;
+    for (int c = 1; c < s->count; c++)
+        if (s->features[c] < s->features[nearest]) nearest = c;
+    for (int j = 0; j < vectors; j++) {
+        known[j] = s->at_centres[nearest * vectors + j];
+        for (int k = 0; k < lifts; k++) known[j] += gamma[k] * of_gamma[k * width + j];
+        m->z[j] -= known[j];
+    }
+    const double length = fx_squares(vectors, m->z);
+    const double most = s->leash * s->leash * fx_squares(vectors, known);
+    const double share = length > most ? sqrt(most / length) : 1;
+    for (int j = 0; j < vectors; j++) m->z[j] = known[j] + share * m->z[j];
+}
+
 static void fx_first_guess(const fx_nonlinear *m, const double *point) {
     const fx_spline *s = &m->start;
     const int count = m->ranges.count, vectors = m->newton.form.unknowns;
@@ -21,6 +42,7 @@ static void fx_first_guess(const fx_nonlinear *m, const double *point) {
     gamma[lifts] = 1;
     fx_apply(FX_SET, s->count + count + lifts + 1, fx_padded(vectors), s->features, s->weights,
              m->z);
+    fx_leash(m, gamma);
     memcpy(m->z + vectors, gamma, (size_t)lifts * sizeof(double));
 }
 

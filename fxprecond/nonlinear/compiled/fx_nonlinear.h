@@ -11,7 +11,9 @@ typedef struct {
     const double *origin, *span; /* of each parameter's range, or of its logarithm's */
     const double *centres;       /* (count, parameters) */
     const double *weights;       /* (features, padded vectors) */
-    double *features;            /* room */
+    const double *at_centres;    /* (count, vectors) */
+    double leash;
+    double *features; /* room */
 } fx_spline;
 
 typedef struct {

@@ -10,6 +10,7 @@ from fxprecond.compiled.formulas import coefficient_function
 from fxprecond.compiled.layouts import Fields, pad, ranges
 from fxprecond.nonlinear.compiled.form_fields import form_fields, newton_fields
 from fxprecond.nonlinear.model import nonlinear_system
+from fxprecond.nonlinear.model.newton_start import LEASH
 from fxprecond.nonlinear.model.nonlinear_model import FAILURE, NonlinearModel
 from fxprecond.nonlinear.model.nonlinear_system import NonlinearSystem
 
@@ -59,5 +60,7 @@ def _spline(system: NonlinearSystem) -> Fields:
         "span": ends[:, 1] - ends[:, 0],
         "centres": system.start.centres,
         "weights": pad(system.start.weights),
+        "at_centres": system.start.at_centres,
+        "leash": LEASH,
         "features": Room(len(system.start.weights)),
     }

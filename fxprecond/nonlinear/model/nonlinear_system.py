@@ -40,6 +40,7 @@ class Roots:
     outputs: Array  # (points, outputs), of the finer solution
     corrections: Array  # what the spare vectors add to them, to first order
     unknown: Array  # the typical size of their errors, which ``spread`` multiplies
+    signs: Array  # of the Jacobian's determinant, which a fold changes. Only from given guesses.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,7 +117,11 @@ class NonlinearSystem:
             left = np.sqrt(rest + LEAST_LEFT**2 * error + self.noise**2)
             scale = np.where(norm <= self.noise**2, np.inf, norm)  # no least slope at no solution
             unknown = sensitivities(outputs, slopes[..., :vectors], scale) * left[:, None]
-        return Roots(z, remainder, np.sqrt(error), np.sqrt(norm), outputs, corrections, unknown)
+        signs = (
+            z[:, :0] if guesses is None else np.linalg.slogdet(jacobian[:, :vectors, :vectors])[0]
+        )
+        lengths = np.sqrt(error), np.sqrt(norm)
+        return Roots(z, remainder, *lengths, outputs, corrections, unknown, signs)
 
     def gradient(self, values: Array, z: Array) -> Array:
         """``(points, outputs, parameters)``, by the adjoint, at the solutions ``z``.

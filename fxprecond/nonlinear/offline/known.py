@@ -14,12 +14,14 @@ from fxprecond.base.arrays import Array
 from fxprecond.model.stacks import squares
 from fxprecond.nonlinear.model.nonlinear_system import NonlinearSystem, Roots
 
-#: A root is in doubt if it is this far from its start, beside its own size.
+#: A root is in doubt if it is this far from its start, beside its own size, or past a fold.
 _FAR = 0.2
 #: Two roots are one if they are this near, or this many times the noise apart.
 _SAME, _NOISY = 0.02, 100
 #: The steps of the continuation that settles it.
 _STEPS = 6
+#: The first snapshots, which continuation has found with no help from a model.
+_TRUSTED = 4
 
 
 class Known(NamedTuple):
@@ -36,23 +38,38 @@ class Known(NamedTuple):
 
 
 def on_branch(system: NonlinearSystem, exact: Known, values: Array) -> tuple[Roots, Array]:
-    """The roots on the branch of the ``exact`` solutions, and where a query would miss them."""
-    roots, vectors = system.solve(values), system.vectors
+    """The roots on the branch of the ``exact`` solutions, and where a query would miss them.
+
+    Their ``signs`` are negative where they are not those of the first exact solutions.
+    """
+    vectors, first = system.vectors, exact.values[:_TRUSTED]
     with np.errstate(all="ignore"):
+        guesses, states = system.guesses(values), system.guesses(first)
+        states[:, :vectors] = exact.coefficients[:_TRUSTED, :vectors]
+        both = system.solve(np.vstack([values, first]), np.vstack([guesses, states]))
+        roots = Roots(*(getattr(both, each.name)[: len(values)] for each in fields(Roots)))
+        signs = both.signs[len(values) :]
+        sign = signs[0] if (signs == signs[0]).all() else 0
         z, strays = roots.z[:, :vectors], np.zeros(len(values), bool)
-        gaps = squares(z - system.guesses(values)[:, :vectors])
-        doubted = np.flatnonzero(~(gaps <= _FAR**2 * squares(z) + system.noise**2))
-        if not len(doubted):
-            return roots, strays
-        followed = _followed(system, exact, values[doubted])
-        own = followed.z[:, :vectors]
-        slack = followed.error + _NOISY * system.noise
-        is_same = squares(own - z[doubted]) <= _SAME**2 * squares(own) + slack**2
-    differs = (followed.error < np.inf) & ~is_same
-    strays[doubted[differs]] = True
-    for each in fields(Roots):
-        getattr(roots, each.name)[strays] = getattr(followed, each.name)[differs]
+        is_near = squares(z - guesses[:, :vectors]) <= _FAR**2 * squares(z) + system.noise**2
+        if len(doubted := np.flatnonzero(~is_near | (sign * roots.signs < 0))):
+            followed = _followed(system, exact, values[doubted])
+            own, slack = followed.z[:, :vectors], followed.error + _NOISY * system.noise
+            is_same = squares(own - z[doubted]) <= _SAME**2 * squares(own) + slack**2
+            differs = (followed.error < np.inf) & ~(
+                is_same & (followed.signs == roots.signs[doubted])
+            )
+            strays[doubted[differs]] = True
+            for each in fields(Roots):
+                getattr(roots, each.name)[strays] = getattr(followed, each.name)[differs]
+    roots.signs[:] *= sign
     return roots, strays
+
+
+def safe_guesses(system: NonlinearSystem, exact: Known, values: Array) -> Array:
+    """``(points, vectors)``, for full solves. Where one may be past a fold it is NaN."""
+    roots = on_branch(system, exact, values)[0]
+    return np.where(roots.signs[:, None] < 0, np.nan, roots.z[:, : system.vectors])
 
 
 def _followed(system: NonlinearSystem, exact: Known, values: Array) -> Roots:

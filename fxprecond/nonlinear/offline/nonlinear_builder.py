@@ -23,7 +23,7 @@ from fxprecond.model.contents import Contents
 from fxprecond.model.stacks import relative, squares
 from fxprecond.nonlinear.model.nonlinear_model import NonlinearModel, spare_for
 from fxprecond.nonlinear.model.nonlinear_system import ROUND_OFF, NonlinearSystem
-from fxprecond.nonlinear.offline.known import Known, on_branch
+from fxprecond.nonlinear.offline.known import Known, on_branch, safe_guesses
 from fxprecond.nonlinear.offline.scales import Scales
 from fxprecond.nonlinear.offline.subspace import Bases, Subspace, needs_preconditioning
 from fxprecond.nonlinear.offline.system_fit import SystemFit
@@ -256,11 +256,9 @@ class NonlinearBuilder:
 
     def add_snapshots(self, values: Array, allowed: Array) -> Array:
         system, basis = self._whole, self._basis(self._whole.vectors)
-        roots = self._problem.comm.bcast(on_branch(system, self._fit.exact, values)[0])
-        solutions = self._truths.at(
-            values, basis @ roots.z[:, : system.vectors].T, allowed, keep=True
-        )
-        answers = basis[:, : system.size] @ np.nan_to_num(roots.z[:, : system.size]).T
+        guesses = self._problem.comm.bcast(safe_guesses(system, self._fit.exact, values))
+        solutions = self._truths.at(values, basis @ guesses.T, allowed, keep=True)
+        answers = basis[:, : system.size] @ np.nan_to_num(guesses[:, : system.size]).T
         norms = self._problem.metric.sizes(self._problem.whole(solutions, values))[0]
         errors = relative(self._problem.metric.norms(solutions - answers), norms)
         self._take(values, solutions, allowed)

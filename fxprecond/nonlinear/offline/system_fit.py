@@ -133,7 +133,8 @@ class SystemFit:
 
         def rows(mine: Array) -> Array:
             roots = on_branch(system, self.exact, mine)[0]
-            return np.column_stack([roots.error + system.noise, roots.z[:, : system.vectors]])
+            errors = np.where(roots.signs < 0, np.nan, roots.error + system.noise)
+            return np.column_stack([errors, roots.z[:, : system.vectors]])
 
         parameters = self._problem.parameters
         old = parameters.from_unit(system.start.centres)
@@ -159,10 +160,13 @@ class SystemFit:
         def rows(mine: Array) -> Array:
             roots = on_branch(system, self.exact, mine)[0]
             is_good = np.sqrt(squares(roots.remainder)) <= 0.2 * roots.norm + system.noise
-            return np.column_stack([is_good, roots.z[:, : system.vectors]])
+            return np.column_stack([is_good, roots.signs < 0, roots.z[:, : system.vectors]])
 
         table = share_out(self._problem.comm, rows, values)
-        return Known(values[table[:, 0] > 0], table[table[:, 0] > 0, 1:])
+        is_good, is_past_fold = table[:, :2].T > 0
+        if 3 * is_past_fold.sum() < len(values):  # or else the branch itself changes its sign
+            is_good &= ~is_past_fold
+        return Known(values[is_good], table[is_good, 2:])
 
 
 def no_rows(form: ReducedForm) -> ReducedForm:

@@ -9,7 +9,7 @@ from fxprecond.base.arrays import Array
 from fxprecond.greedy.validation import Validation, beside
 from fxprecond.nonlinear.model.nonlinear_model import answer_of
 from fxprecond.nonlinear.model.nonlinear_system import NonlinearSystem
-from fxprecond.nonlinear.offline.known import Known, on_branch
+from fxprecond.nonlinear.offline.known import Known, safe_guesses
 from fxprecond.nonlinear.problem.branch import Branch
 from fxprecond.nonlinear.problem.full_newton import RTOL
 from fxprecond.nonlinear.problem.residual_problem import ResidualProblem
@@ -82,9 +82,9 @@ class Truths:
         """Solve both ways. With it come the solutions, and output errors ÷ ``Roots.unknown``."""
         problem = self._problem
         roots, guesses = problem.comm.bcast(
-            (system.solve(values), on_branch(system, exact, values)[0].z)
+            (system.solve(values), safe_guesses(system, exact, values))
         )
-        solutions = self.at(values, basis @ guesses[:, : system.vectors].T, allowed)
+        solutions = self.at(values, basis @ guesses.T, allowed)
         answers = basis[:, : system.size] @ np.nan_to_num(roots.z[:, : system.size]).T
         whole = problem.whole(solutions, values)
         outputs = problem.residual.outputs(values, whole)
