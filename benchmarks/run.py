@@ -18,6 +18,8 @@ SCRIPTS = (
     "descriptors_in_time.py",
     "eigenvalues.py",
     "nonlinear.py",
+    "nonlinear_published.py",
+    "nonlinear_pymor.py",
     "time_loops.py",
 )
 
