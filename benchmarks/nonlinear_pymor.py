@@ -25,8 +25,6 @@ from pymor.operators.ei import EmpiricalInterpolatedOperator
 from pymor.reductors.basic import StationaryRBReductor
 from pymor.solvers.newton import NewtonSolver
 
-import fxprecond as fx
-
 
 def deim(script):
     """pyMOR's model, its reductor, and its number of interpolation points."""
@@ -76,7 +74,7 @@ def main(cells):
     script.tol, script.u.x.array[:] = error, 0
     _, rom, build = built(script)
     (batch, single), ours = queries(rom), worst(lambda c: rom.reconstruct({"c": c}).x.array)
-    print(f"fxprecond {fx.__version__}: {repr(rom).splitlines()[0]}")
+    print(f"fxprecond: {repr(rom).splitlines()[0]}")
     print(f"  error {ours:.1e}; build {build:.1f} s, {their_build / build:.1f} times quicker")
     print(f"  singly {1e3 * single:.2f} ms, {their_query / single:.0f} times quicker")
     print(f"  in a batch {1e6 * batch:.0f} µs, {their_query / batch:,.0f} times quicker")
