@@ -3,8 +3,8 @@
     python benchmarks/nonlinear_pymor.py [--cells 100]
 
 pyMOR takes the steps of its own demo of this problem: ten snapshots, and DEIM on the residuals of
-their Newton iterations. We then ask for the worst error that it reaches. Errors are relative, in
-H¹, at the same 30 points. Times are CPU seconds, with all forms compiled.
+their Newton iterations. We take the loosest tol that comes within 1.5 of its error. Errors are
+relative, in H¹, at the same 30 points. Times are CPU seconds, with all forms compiled.
 """
 
 import argparse
@@ -71,10 +71,14 @@ def main(cells):
     print(f"{len(w.x.array):,} unknowns\npyMOR: {theirs.order} vectors, {points} points")
     print(f"  error {error:.1e}; build {their_build:.1f} s; query {1e3 * their_query:.1f} ms")
 
-    script.tol, script.u.x.array[:] = error, 0
-    _, rom, build = built(script)
-    (batch, single), ours = queries(rom), worst(lambda c: rom.reconstruct({"c": c}).x.array)
-    print(f"fxprecond: {repr(rom).splitlines()[0]}")
+    script.u.x.array[:] = 0
+    for script.tol in (1e-4, 1e-5, 1e-6):  # it is relative to u less its offset of 1
+        _, rom, build = built(script)
+        ours = worst(lambda c, rom=rom: rom.reconstruct({"c": c}).x.array)
+        if ours <= 1.5 * error:
+            break
+    batch, single = queries(rom)
+    print(f"fxprecond, tol {script.tol:g}: {repr(rom).splitlines()[0]}")
     print(f"  error {ours:.1e}; build {build:.1f} s, {their_build / build:.1f} times quicker")
     print(f"  singly {1e3 * single:.2f} ms, {their_query / single:.0f} times quicker")
     print(f"  in a batch {1e6 * batch:.0f} µs, {their_query / batch:,.0f} times quicker")

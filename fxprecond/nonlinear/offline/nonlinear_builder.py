@@ -155,6 +155,8 @@ class NonlinearBuilder:
     def sizes(self) -> Sizes:
         vectors = self._subspace.span.shape[1]
         size = max([1, *(size for size in range(vectors) if size + spare_for(size) <= vectors)])
+        if self._subspace.is_exhausted:  # no more will come, and the finer solution needs none
+            size = max(size, vectors - 2)
         return Sizes(size, vectors - size)
 
     @property
