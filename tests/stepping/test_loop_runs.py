@@ -49,7 +49,7 @@ def test_a_run_that_leaves_the_ranges_warns(quench, k, end, film, message, outsi
 
 
 def test_a_truncated_model_knows_its_larger_error(quench):
-    small = quench.rom.truncate(quench.rom.size - 2)
+    small = quench.rom.truncate(quench.rom.size - 3)
     found = fx.validate(small, quench.problem, 3)
     assert found.relative_error.max() > 1e-2
     assert found.effectivity == pytest.approx(1, abs=0.3)
