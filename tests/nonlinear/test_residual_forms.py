@@ -47,6 +47,15 @@ def test_a_blocked_flow_with_a_free_pressure_and_a_varying_lid():
     assert found.relative_error.max() < 1e-3 and found.effectivity == pytest.approx(1, abs=0.3)
 
 
+def test_a_field_that_vanishes_with_no_load_still_gets_its_weight():
+    s = rod(4)
+    other = s.V.clone()
+    p, q, s.c.value = fem.Function(other), ufl.TestFunction(other), 0
+    F = [(s.u.dx(0) * s.v.dx(0) - s.c * s.v) * ufl.dx, (p - 1e6 - s.u**2) * q * ufl.dx]
+    problem = fx.from_residual(F, [s.u, p], s.held, parameters={s.c: fx.Parameter("c", -1, 1)})
+    assert any("weights the fields" in note for note in problem.notes)
+
+
 def test_a_periodic_problem_on_a_moved_mesh():
     def script(length):
         s = rod(20, length=length)

@@ -1,7 +1,7 @@
 """A steady nonlinear problem."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any, ClassVar
 
 import numpy as np
@@ -102,7 +102,13 @@ class ResidualProblem:
                 branch = self.branch(newton)
             except Error:
                 return  # the user's first solve will say so
-            instance, free = newton.instance(branch.values[0]), branch.solutions[0]
+            value, free = branch.values[0], branch.solutions[0]
+            if (value == 0).any():  # with no load, a displacement would not show beside a pressure
+                [inside] = self.parameters.from_unit(np.full((1, len(value)), 0.6))
+                loaded = np.where(value == 0, inside, value)
+                with suppress(Error):
+                    value, free = loaded, branch.solve(loaded)
+            instance = newton.instance(value)
             again = newton.solve(instance, free)
             change = self.residual.constraints.prolong(
                 (free - (free if again is None else again))[:, None]
