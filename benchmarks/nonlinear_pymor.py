@@ -71,7 +71,7 @@ def main(cells):
     print(f"{len(w.x.array):,} unknowns\npyMOR: {theirs.order} vectors, {points} points")
     print(f"  error {error:.1e}; build {their_build:.1f} s; query {1e3 * their_query:.1f} ms")
 
-    script.u.x.array[:] = 0
+    script = residuals.diffusion(cells)
     for script.tol in (1e-4, 1e-5, 1e-6):  # it is relative to u less its offset of 1
         _, rom, build = built(script)
         ours = worst(lambda c, rom=rom: rom.reconstruct({"c": c}).x.array)
