@@ -21,8 +21,9 @@ from fxprecond.stepping.model.broyden import ROUND_OFF
 from fxprecond.stepping.model.scheme import Schedule
 from fxprecond.stepping.model.stepper import LoopEquations, Stepper
 
-#: The most that the remainder is taken to be, as a share of the answer's error.
-MOST_LEFT = 0.95
+#: The most that the remainder is taken to be, as a share of the answer's error. At 0.95, a few
+#: runs of the stirred fluid were estimated at twice their errors.
+MOST_LEFT = 0.8
 #: The most and the fewest runs in a chunk, and the entries of their matrices, to stay in the cache.
 _CHUNK, _ROOM = (16, 128), 2**18
 
