@@ -22,6 +22,7 @@ def s():
     a, L = ufl.system(ufl.replace(F, {u: trial}))
     points = fem.functionspace(domain, basix.ufl.quadrature_element("interval", degree=2))
     plastic, parameters = fem.Function(points), {k: fx.Parameter("k", 1, 2)}
+    unset = fem.Constant(domain, 0.0)
     return SimpleNamespace(**locals())
 
 
@@ -40,6 +41,8 @@ def s():
         (lambda s: {"previous": {s.old: s.u, s.power: s.k}}, "an input or of the time"),
         (lambda s: {"step": None}, "needs step="),
         (lambda s: {"step": 0}, "step"),
+        (lambda s: {"step": s.unset}, "holds 0"),
+        (lambda s: {"previous": {s.old: s.u / s.unset**2}}, "holds 0"),
         (lambda s: {"step": s.k}, "one role"),
         (lambda s: {"time": 0.0}, "scalar fem.Constant"),
         (lambda s: {"inputs": {s.power: "power"}}, "time_derivatives="),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.compute_form_data import preprocess_form
 
 from fxprecond.base.errors import Error
@@ -85,6 +86,14 @@ class Updates:
     def _row(self, key: fem.Function, value: Expr) -> dict[Origin, int]:
         """The factor of each source, as a step."""
         steps, lowered, rows = self._steps, preprocess_form(value, False), []
+        for division in extract_type(value, ufl.classes.Division):
+            divisor = division.ufl_operands[1]
+            divisor = divisor.ufl_operands[0] if isinstance(divisor, ufl.classes.Power) else divisor
+            if type(divisor) is fem.Constant and not divisor.value.any():
+                raise Error(
+                    f"The update of {key.name!r} divides by a Constant that holds 0. If that is "
+                    "dt, set it to the loop's step before this call."
+                )
         for component, part in enumerate(np.ndindex(key.ufl_shape)):
             parted = Polynomials(steps)(self._read(lowered, "A value of previous", part))
             row: dict[Origin, int] = {}

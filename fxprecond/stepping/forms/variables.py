@@ -97,6 +97,8 @@ def _step(step: Any) -> float:
         )
     if isinstance(step, fem.Constant) and not step.ufl_shape:
         step = step.value.real.item()
+        if not step:
+            raise Error("The Constant of step= holds 0. Set it to the loop's step first.")
     return check_number("step", step, 1e-300, np.inf)
 
 
