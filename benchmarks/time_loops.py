@@ -60,15 +60,11 @@ def beside_the_script(name):
     for output in found.outputs:
         bands = found.output_estimates[output] / found.output_errors[output]
         print(f"  {output}: band ÷ error {bands.min():.2g} to {bands.max():.2g}", flush=True)
-    return loop, rom
 
 
-def more_unknowns(loop=None, rom=None):
-    loops = [loop or scripted_loops.weld(), scripted_loops.weld(96)]
-    roms = [
-        rom or loops[0].reduce(loops[0].problem(), TOL),
-        loops[1].reduce(loops[1].problem(), TOL),
-    ]
+def more_unknowns():
+    loops = [scripted_loops.weld(cells) for cells in (15, 49)]
+    roms = [loop.reduce(loop.problem(), TOL) for loop in loops]
     for own, seconds in zip(roms, in_turns(*map(batch_of, loops, roms), rounds=2), strict=True):
         print(f"weld, {own.contents.unknowns:,} unknowns: {own.size} vectors, ", end="")
         print(f"{1e3 * seconds / BATCH:.1f} ms for a run with the estimate", flush=True)
@@ -94,8 +90,9 @@ if __name__ == "__main__":
         print(json.dumps(memory_of(int(sys.argv[2]))))
         sys.exit()
     chosen = sys.argv[1:] or [*LOOPS, "unknowns", "steps"]
-    built = {name: beside_the_script(name) for name in LOOPS if name in chosen}
+    for name in filter(chosen.__contains__, LOOPS):
+        beside_the_script(name)
     if "unknowns" in chosen:
-        more_unknowns(*built.get("weld", ()))
+        more_unknowns()
     if "steps" in chosen:
         more_steps()
