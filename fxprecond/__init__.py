@@ -1,4 +1,4 @@
-"""Reduced models of parametric linear PDEs, with error estimates close to the true error."""
+"""Reduced models of parametric PDEs, with error estimates close to the true error."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
