@@ -179,12 +179,12 @@ def places_in(source):
 
 
 @pytest.mark.filterwarnings("ignore::fxprecond.AccuracyWarning")
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_any_header_entry_may_be_wrong(tmp_path, version):
     source = VERSION_1.with_name(f"model-version-{version}.npz")
     entries = places_in(source)
-    if version == 1:  # one reader serves both, so it is enough to try what differs
-        later = places_in(VERSION_2)
+    if version < 3:  # one reader serves all, so it is enough to try what differs
+        later = places_in(VERSION_1.with_name(f"model-version-{version + 1}.npz"))
         entries = [place for place in entries if len(place) == 1 or place not in later]
     outcomes = []
     for *parents, key in entries:
@@ -210,27 +210,22 @@ def test_a_model_in_memory_serves_an_equal_problem_on_other_ranks():
     assert result.effectivity == pytest.approx(1, abs=0.4)
 
 
-#: Written once, with Galerkin's projection, spare vectors and a quadratic output. Never again.
-VERSION_2 = Path(__file__).with_name("model-version-2.npz")
+#: The error, the outputs and their errors at POINT. The files were written once, with spare vectors
+#: and a quadratic output: version 2 with Galerkin's projection, and 3 with the other. Never again.
+STORED = {
+    2: [1.12144945e-3, 0.0950529184, 1.03213744, 1.83321767e-6, 7.81107352e-5],
+    3: [5.04501400e-4, 0.0950519996, 1.03209412, 2.78865207e-7, 9.50940652e-6],
+}
 
 
 @pytest.mark.parallel
-def test_version_2_opens_whole():
+@pytest.mark.parametrize("version", STORED)
+def test_later_versions_open_whole(version):
     problem = PLATE.problem(outputs={"mean": PLATE.mean, "energy": {"quadratic": PLATE.product}})
-    rom = fx.load(VERSION_2, problem=problem)
+    rom = fx.load(VERSION_1.with_name(f"model-version-{version}.npz"), problem=problem)
     exact, answer = PLATE.solve(POINT), rom.solve(POINT)
-    stored = [
-        0.0011214494543995937,
-        0.09505291837784716,
-        1.0321374425916916,
-        1.8332176675042537e-06,
-        7.81107352264904e-05,
-    ]
-    assert [
-        answer.error,
-        *answer.outputs.values(),
-        *answer.output_errors.values(),
-    ] == pytest.approx(stored)
+    found = [answer.error, *answer.outputs.values(), *answer.output_errors.values()]
+    assert found == pytest.approx(STORED[version])
     assert answer.error == pytest.approx(PLATE.norm(whole(rom.reconstruct(POINT)) - exact), rel=0.3)
     assert abs(answer.outputs["energy"] - PLATE.norm(exact) ** 2) < answer.output_errors["energy"]
     assert rom.truncate(2).solve(POINT).error > answer.error
