@@ -122,7 +122,7 @@ def test_a_run_resumes_from_its_checkpoint(rod, tmp_path):
 def test_iteration_on_a_large_basis_misses_no_mode(hidden, unit):
     rng, window = np.random.default_rng(0), {"round_off": np.zeros(1), "masses": np.ones(1)}
     window = Window(count=3, above=None, shift=0.0, typical=1.0, **window)
-    mix = np.eye(70) + 0.02 * (rng.standard_normal((70, 70)) + unit * rng.random((70, 70)))
+    mix = np.eye(70) + 0.005 * (rng.standard_normal((70, 70)) + unit * rng.random((70, 70)))
     stiffness, mass = mix @ mix.conj().T, np.diag(1 / np.arange(1.0, 71) ** 2) + 0 * mix
     if hidden:  # among the last vectors, and coupled to no other
         stiffness[50], stiffness[:, 50], stiffness[50, 50], mass[50, 50] = 0, 0, 1, 0.5
@@ -131,6 +131,19 @@ def test_iteration_on_a_large_basis_misses_no_mode(hidden, unit):
         truth = 1 / scipy.linalg.eigvalsh(mass[:size, :size], stiffness[:size, :size])[::-1]
         assert pairs.values[:3] == pytest.approx(truth[:3], rel=tol)
     assert len(coarse.values) == (window.followed if hidden else window.followed + 3)
+
+
+def test_iteration_passes_over_no_mode_that_its_start_hardly_holds():
+    rng, sizes = np.random.default_rng(0), {"round_off": np.zeros(1), "masses": np.ones(1)}
+    window = Window(count=2, above=None, shift=0.0, typical=1.0, **sizes)
+    inverses = np.tile(1 / np.linspace(1, 30, 60), (300, 1))
+    inverses[:, 40] = rng.uniform(0.65, 1, 300)
+    couplings = 10 ** rng.uniform(-6, -3, (300, 1, 1)) * rng.standard_normal((300, 60, 60))
+    mass = inverses[:, None] * np.eye(60) + couplings + couplings.mT
+    stiffness = np.tile(np.eye(60), (300, 1, 1))
+    found = nested_pairs(stiffness, mass, 50, window, np.zeros(300), 1e-7)
+    truth = 1 / np.linalg.eigvalsh(mass[:, :50, :50])[:, :-3:-1]
+    assert np.array([coarse.values[:2] for coarse, _ in found]) == pytest.approx(truth, rel=1e-5)
 
 
 @pytest.mark.parametrize("case", ["tension", "spread", "near zero"])

@@ -23,6 +23,11 @@ _ROOTS = (0.59, 0.08, 1.1)
 _FALL = 1e-9
 #: Modes that are further than this from orthonormal have lost their digits.
 _SKEW = 1e-7
+#: The error that is proved, in units of the one that iteration aims for.
+_SLACK = 10
+#: If the last step lowers an eigenvalue by this share, it may have met a mode that iteration
+#: passed over, as among a dozen separate wells.
+_MOST_GAIN = 1e-3
 
 
 class _Block(NamedTuple):
@@ -65,7 +70,8 @@ def iterated(
             stiff = coarse.modes @ mass.mT[:, :size]
             modes = _solved(list(factors), stiff)
             finer = _Block.rotated(modes, modes @ mass.mT, stiff)
-        sound = _has_risen(coarse, finer, wanted) & _are_all(definite, mass, finer, wanted)
+        ceilings = _ceilings(coarse, finer, window, accuracy)
+        sound = _has_risen(coarse, finer, wanted) & _are_under(definite, mass, finer, ceilings)
         both = (_pairs(block, window, zeros) for block in (coarse, finer))
         return {
             point: (first, second)
@@ -152,20 +158,28 @@ def _has_risen(before: _Block, after: _Block, wanted: int) -> Array:
     return risen.all(axis=1) & (after.inverses[:, -1] > 1e-12 * after.inverses[:, 0])
 
 
-def _are_all(definite: Array, mass: Array, block: _Block, wanted: int) -> Array:
-    """Whether each pencil has no μ over the last wanted one but those that were found.
+def _ceilings(coarse: _Block, finer: _Block, window: Window, accuracy: float) -> Array:
+    """What the wanted μ may truly be: the finer ones, plus what the last step added to them."""
+    wanted = window.followed - GUARD
+    before, inverses = coarse.inverses[:, :wanted], finer.inverses[:, :wanted]
+    scales = window.scales(window.shift + 1 / inverses[:, np.maximum(range(wanted), window.below)])
+    units, gains = scales * inverses**2, abs(inverses - before)
+    ceilings = inverses + gains + _SLACK * accuracy * units
+    return np.where((gains < _MOST_GAIN * units).all(axis=1, keepdims=True), ceilings, 0)
 
-    If ``μ B − M`` becomes definite by a change of rank k, at most k eigenvalues are over μ.
+
+def _are_under(definite: Array, mass: Array, block: _Block, ceilings: Array) -> Array:
+    """Whether each pencil's largest μ are under these ceilings, so that no mode was passed over.
+
+    They are if ``M < c B + Σ (ceiling_j − c) B x_j x_jᴴ B``, with c the last of them.
     """
-    lapack, inverses = lapack_for(mass.dtype), block.inverses
-    cuts = inverses[:, wanted - 1] * 0.9 + inverses[:, -1] * 0.1
-    lifted, found = block.stiff * np.sqrt(inverses)[..., None], cuts > 0
-    counts = np.count_nonzero(inverses > 0.9 * cuts[:, None], axis=1)
+    lapack, cuts = lapack_for(mass.dtype), ceilings[:, -1]
+    lifts = np.sqrt(np.maximum(ceilings - cuts[:, None], 0))
+    lifted, found = block.stiff[:, : lifts.shape[1]] * lifts[..., None], cuts > 0
     for point in np.flatnonzero(found):
         matrix = definite[point] * cuts[point]
         matrix -= mass[point]
-        some = lifted[point, : counts[point]].T
-        matrix = lapack.update(1.0, some, 1.0, matrix, lower=1, overwrite_c=1)
+        matrix = lapack.update(1.0, lifted[point].T, 1.0, matrix, lower=1, overwrite_c=1)
         found[point] = not lapack.cholesky(matrix, lower=1, clean=0, overwrite_a=1)[1]
     return found
 
