@@ -30,6 +30,8 @@ def test_it_meets_the_tolerance_and_knows_its_error_against_the_script(plate):
     assert 0.6 < found.effectivity.min() <= found.effectivity.max() < 1.5
     # The 293 K do not count: the tolerance is relative to at most the 37 K over them.
     assert found.error.max() < TOL * 37
+    assert 2 * found.relative_error.max() < found.scaled_error.max() < TOL
+    assert plate.rom.report.varying < 0.5
     for name, errors in found.output_errors.items():
         assert np.mean(errors <= found.output_estimates[name]) >= 0.9
         assert np.median(found.output_estimates[name] / abs(found.outputs[name])) < TOL

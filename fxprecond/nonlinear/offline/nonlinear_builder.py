@@ -351,11 +351,13 @@ class NonlinearBuilder:
         cost = with_times(
             contents.report.cost, self._truths.seconds, partial(system.solve, some), len(some)
         )
+        states = self._fit.states(self._known)
         report = replace(
             contents.report,
             projection="galerkin" if galerkin else "preconditioned",
             choices=(*choices, *contents.report.choices),
             cost=self._problem.comm.bcast(cost),
+            varying=self._problem.comm.bcast(self._scales.greatest_share(states)),
             doubts=(*contents.report.doubts, *self._truths.branch.doubts.values()),
         )
         fingerprint, basis = self._problem.fingerprint(self._solved[0]), self._basis(sum(sizes))

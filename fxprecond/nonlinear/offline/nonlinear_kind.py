@@ -49,9 +49,10 @@ def validate(
     system, basis = model.system, model.contents.vectors(model.vectors)
     if solve is not None:
         reduced = answer_of(system, values, problem.comm.bcast(system.solve(values)))
-        return against_script(
-            cast(Any, problem), reduced, basis[:, : model.size], values, tol, solve
-        )
+        first = basis[:, : model.size]
+        answers = problem.whole(first @ np.nan_to_num(reduced.coefficients).T, values)
+        shares = problem.metric.shares(answers)
+        return against_script(cast(Any, problem), reduced, first, values, tol, solve, shares)
     with problem.newton(solver) as newton:
         branch = Branch(newton)
         for value, solution in zip(model.solved, model.solutions, strict=True):

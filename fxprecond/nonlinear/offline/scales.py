@@ -36,3 +36,8 @@ class Scales:
         norms = self._norms(z)
         least = np.maximum(np.minimum(self._least, norms), CANCELLATION * norms)
         return np.maximum(self._less_offset(z), least)
+
+    def greatest_share(self, z: Array) -> float:
+        """Of a state's norm, that its offset leaves."""
+        norms = self._norms(z)
+        return float((self(z)[norms > 0] / norms[norms > 0]).max(initial=0)) or 1.0

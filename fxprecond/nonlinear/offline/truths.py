@@ -89,12 +89,12 @@ class Truths:
         whole = problem.whole(solutions, values)
         outputs = problem.residual.outputs(values, whole)
         errors = problem.metric.norms(solutions - answers)
-        norms, scales = problem.metric.sizes(whole)
+        norms = problem.metric.sizes(whole)[0]
         errors[(roots.error == 0) & (errors <= _ROUND_OFF * system.noise)] = 0
         true = dict(zip(problem.outputs, outputs.T, strict=True))
         truth = beside(problem, values, tol, answer_of(system, values, roots), errors, norms, true)
+        truth = replace(truth, _shares=problem.metric.shares(whole))
         with np.errstate(all="ignore"):
-            truth = replace(truth, _shares=np.where(scales > 0, scales / norms, 1))
             ratios = abs(outputs - roots.outputs) / roots.unknown
         return truth, solutions, np.where(np.isfinite(ratios), ratios, 0)
 

@@ -66,3 +66,8 @@ class Metric:
         if (null := self.nullspace) is None:
             return free
         return free - null.vectors @ blocks.inner(self.comm, null.duals, free)
+
+    def shares(self, whole: Array) -> Array:
+        """Of each column's norm, that its offset leaves."""
+        norms, scales = self.sizes(whole)
+        return np.divide(scales, norms, out=np.ones(len(norms)), where=scales > 0)
