@@ -52,7 +52,7 @@ def reduce(
     Ctrl-C or SIGTERM returns the model reached so far. Collective.
 
     Args:
-        problem: From ``from_forms`` or ``from_matrices``.
+        problem: From ``from_forms``, ``from_residual`` or another of their like.
         tol: The bound on the estimated error at the training points, relative to the solution
             less any fixed offset. 0 runs to ``max_size``.
         output_tol: Bounds on the absolute errors of outputs, by name. If ``tol`` is not given
@@ -61,8 +61,8 @@ def reduce(
         duration: For a problem in time, the longest run that the model must serve.
         max_frequency: For a problem in time, the highest frequency that matters in its signals, in
             cycles for each unit of time. With no inputs, leave it out.
-        max_size: The most basis vectors in an answer. The estimate has a quarter more. In time,
-            the default is twice as many.
+        max_size: The most basis vectors in an answer. The estimate has some more. Its default, and
+            those of ``training`` and ``checks``, depend on the kind of problem.
         training: A count of random points, or your own points. Checks then use yours too.
         seed: Seeds every random choice.
         checks: Full solves in each check. 0 takes the estimate at its word.

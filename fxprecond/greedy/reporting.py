@@ -25,7 +25,8 @@ MENDS = {
     "max_size": "Raise max_size, with start= to go on from this model, or narrow the ranges.",
     "round-off": "Raise tol. If it is far above 1e-12, the unknowns may differ too much in size: "
     "rescale them, or weight them in product=.",
-    "check": "Allow more memory= for factorizations, use exact ones, or narrow the ranges.",
+    "check": "Narrow the ranges. For a linear problem, more memory= for factorizations may help, "
+    "or exact ones.",
     "unstable": "If the problem itself is stable there, raise max_size, or give its equations with "
     "symmetric matrices: M x'' + K x rather than x'' + M⁻¹ K x.",
     "interrupted": "The model is usable. Give it as start= to go on.",
