@@ -144,7 +144,7 @@ def test_it_warns_as_the_plain_model_does(plate):
     assert said(plate.compiled(), POINT) == []
     for rom, point in [
         (plate, POINT | {"nu": 2.0}),
-        (reported(tol=1e-15), POINT),
+        (reported(tol=1e-15, history=()), POINT),
         (reported(output_tol={"flux": 1e-20}), POINT),
         (reported(doubts=("A doubt.",)), POINT),
     ]:
