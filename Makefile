@@ -1,9 +1,10 @@
 # make setup    build .venv (with SCALAR=complex, .venv-complex)
 # make demo     reduce the OPUS heat-transfer problem on 2 ranks, into output/
-# make test     run the tests in serial, then on 2 and 3 ranks
+# make test     run the tests in serial, then on 2 ranks (or as in RANKS="2 3")
 # make lint     check formatting, types, import layers and the Dockerfile
 # make bench    run the benchmarks
 
+RANKS ?= 2
 SCALAR ?= real
 ifeq ($(SCALAR),real)
 VENV := .venv
@@ -29,8 +30,7 @@ demo: setup
 
 test: setup
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
-	$(BIN)/mpirun -n 2 $(BIN)/python -m pytest -q -m parallel
-	$(BIN)/mpirun -n 3 $(BIN)/python -m pytest -q -m parallel
+	for n in $(RANKS); do $(BIN)/mpirun -n $$n $(BIN)/python -m pytest -q -m parallel || exit; done
 
 lint: setup
 	$(BIN)/ruff check

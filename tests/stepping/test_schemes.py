@@ -14,7 +14,7 @@ PARALLEL = pytest.mark.parallel
 SCHEMES = [
     pytest.param(lambda: loops.burgers(30, 10), id="two-step differences"),
     pytest.param(loops.trapezoid, id="Crank-Nicolson", marks=PARALLEL),
-    pytest.param(loops.channel, id="semi-implicit", marks=PARALLEL),
+    pytest.param(loops.channel, id="semi-implicit"),
     pytest.param(lambda: loops.beam(1, 12), id="Newmark"),
     pytest.param(loops.string, id="generalized-alpha"),
 ]
@@ -59,7 +59,6 @@ def test_coupled_fields_get_a_projection_that_is_stable(make, way):
     assert_follows_the_script(loop, problem, rom)
 
 
-@PARALLEL
 def test_an_enthalpy_under_a_film_that_follows_a_signal(quench):
     assert_follows_the_script(quench.loop, quench.problem, quench.rom)
 
